@@ -1,0 +1,1 @@
+"""Compilation, argument checks, errors, files and plots: what every layer uses."""

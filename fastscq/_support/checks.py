@@ -1,0 +1,155 @@
+"""Turn arguments into clean numbers and arrays, or say what is wrong with them."""
+
+import cmath
+import numbers
+import os
+import reprlib
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+MAX_STEPS = 2**46
+MAX_ORDER = 20
+
+
+def shown(value: object) -> str:
+    """A repr short enough for an error message."""
+    return reprlib.repr(value)
+
+
+def number(name: str, value: Any) -> Any:
+    """A finite float, or a complex if the imaginary part is not zero."""
+    if isinstance(value, np.ndarray) and value.ndim == 0 and not np.ma.is_masked(value):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Complex):
+        raise TypeError(f"{name} must be a number, got {shown(value)}")
+    try:
+        converted = complex(value)
+    except OverflowError:
+        converted = complex("inf")
+    if not cmath.isfinite(converted):
+        raise ValueError(f"{name} must be finite, got {shown(value)}")
+    return converted if converted.imag else converted.real
+
+
+def real(name: str, value: Any, limit: float = np.inf) -> float:
+    """A finite float of magnitude at most `limit`."""
+    converted = number(name, value)
+    if isinstance(converted, complex):
+        raise TypeError(f"{name} must be real, got {converted}")
+    if abs(converted) > limit:
+        raise ValueError(f"{name} must be between {-limit:g} and {limit:g}, got {converted}")
+    return float(converted)
+
+
+def positive(name: str, value: Any) -> float:
+    converted = real(name, value)
+    if converted <= 0:
+        raise ValueError(f"{name} must be positive, got {converted}")
+    return converted
+
+
+def integer(name: str, value: Any, low: int, high: int = MAX_STEPS) -> int:
+    """An int in [low, high]. Whole floats such as 1e6 count."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        value = real(name, value)
+        if not value.is_integer():
+            raise ValueError(f"{name} must be a whole number, got {value}")
+    if not low <= value <= high:
+        raise ValueError(f"{name} must be between {low} and {high}, got {shown(value)}")
+    return int(value)
+
+
+def order(name: str, value: Any) -> Any:
+    """A real or complex order of integration or differentiation."""
+    converted = number(name, value)
+    if abs(converted) > MAX_ORDER:
+        raise ValueError(f"{name} must be at most {MAX_ORDER} in magnitude, got {converted}")
+    return converted
+
+
+def tolerance(value: Any) -> float:
+    tol = real("tol", value)
+    if not 0 < tol < 1:
+        raise ValueError(f"tol must lie strictly between 0 and 1 (the default is 1e-12), got {tol}")
+    return tol
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {shown(value)}")
+    return value
+
+
+def function(name: str, value: Any, call: str) -> Callable[..., Any]:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {call}, got {shown(value)}")
+    return value
+
+
+def path(name: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a file path, got {shown(value)}")
+    return os.fsdecode(value)
+
+
+def _first_index(flags: Array) -> str:
+    index = tuple(int(i) for i in np.unravel_index(np.argmax(flags), flags.shape))
+    return f" at index {index[0] if len(index) == 1 else index}" if index else ""
+
+
+def numeric(name: str, value: Any) -> Array:
+    """A float64 or complex128 array, which may share the caller's memory and hold NaNs."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has a masked entry{_first_index(np.ma.getmaskarray(value))}; fill it first")
+    try:
+        values = np.asarray(value)
+        if values.dtype == object:
+            values = np.array([_from_object(item) for item in values.flat]).reshape(values.shape)
+    except (TypeError, ValueError, OverflowError):
+        raise TypeError(f"{name} must be a number or a regular array of numbers, got {shown(value)}") from None
+    if values.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, got {shown(value)}")
+    return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+
+
+def _from_object(item: Any) -> complex:
+    if type(item).__name__ == "NAType":  # pandas' missing value, reported later with its index
+        return np.nan
+    if not isinstance(item, numbers.Number):
+        raise TypeError
+    converted: Any = item
+    return complex(converted) if isinstance(item, complex | np.complexfloating) else float(converted)
+
+
+def array(name: str, value: Any) -> Array:
+    """A finite float64 or complex128 array, which may share the caller's memory."""
+    values = numeric(name, value)
+    finite = np.isfinite(values)
+    if not finite.all():
+        raise ValueError(f"{name} must be finite, but holds {values[~finite][0]}{_first_index(~finite)}")
+    return values
+
+
+def real_vector(name: str, value: Any) -> Array:
+    """A fresh one-dimensional finite float64 array. A number counts as one entry."""
+    values = np.array(array(name, value), ndmin=1)
+    if values.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got {shown(value)}")
+    if values.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, got shape {values.shape}")
+    return values
+
+
+def clean(values: Array, dtype: Any = None) -> Array:
+    """`values` as kernels take it, so that no layout compiles a new specialisation."""
+    return np.require(values, dtype, ["C", "A", "W", "E"])
+
+
+def as_floats(values: Array) -> Array:
+    """A view of a contiguous array with each complex entry as two floats."""
+    return values.view(np.float64)

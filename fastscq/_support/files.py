@@ -1,0 +1,134 @@
+"""The one file container: an uncompressed .npz archive with a JSON header. docs/long-runs.md describes it."""
+
+import contextlib
+import glob
+import json
+import math
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from typing import IO, Any
+
+import numpy as np
+
+from .checks import Array
+
+FORMAT_VERSION = 1
+_MAGIC = "fastscq"
+_STORED_TYPES = ("<f8", "<c16", "<i8", "|u1")
+
+
+def _temporary_name(path: str, tag: str) -> str:
+    return f"{path}.{tag}.partial"
+
+
+@contextlib.contextmanager
+def _temporary_beside(path: str) -> Iterator[IO[bytes]]:
+    temporary = _temporary_name(path, uuid.uuid4().hex[:12])
+    try:
+        if os.path.isdir(path):
+            raise IsADirectoryError(21, "it is a folder")
+        if os.path.exists(path) and not os.path.isfile(path):
+            raise OSError(22, "it is not a regular file")
+        with open(temporary, "xb") as stream:
+            yield stream
+    except OSError as error:
+        raise type(error)(error.errno, f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(temporary)
+
+
+@contextlib.contextmanager
+def replacing(path: str) -> Iterator[IO[bytes]]:
+    """A stream whose content takes the place of `path` only once it is whole and on disk."""
+    path = os.path.realpath(path)
+    with _temporary_beside(path) as stream:
+        yield stream
+        stream.flush()
+        os.fsync(stream.fileno())
+        stream.close()
+        os.replace(stream.name, path)
+
+
+def require_writable(path: str) -> None:
+    with _temporary_beside(os.path.realpath(path)):
+        pass
+
+
+def remove_partial_files(path: str) -> None:
+    """Delete what killed writers of `path` left behind."""
+    for leftover in glob.glob(_temporary_name(glob.escape(os.path.realpath(path)), "[0-9a-f]" * 12)):
+        with contextlib.suppress(OSError):
+            os.unlink(leftover)
+
+
+def write(path: str, kind: str, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    header = {"format": _MAGIC, "version": FORMAT_VERSION, "kind": kind, "arrays": sorted(arrays), **fields}
+    members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}
+    with replacing(path) as stream:
+        np.savez(stream, **members)
+
+
+def _read_member(archive: zipfile.ZipFile, name: str, file_size: int) -> Array:
+    info = archive.getinfo(name + ".npy")
+    if info.compress_type != zipfile.ZIP_STORED or info.file_size > file_size:
+        raise ValueError(f"{name} is compressed or longer than the file")
+    with archive.open(info) as member:
+        if np.lib.format.read_magic(member) != (1, 0):
+            raise ValueError(f"{name} has an unknown array format")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        if dtype.str not in _STORED_TYPES or math.prod(shape) * dtype.itemsize != info.file_size - member.tell():
+            raise ValueError(f"the size or type of {name} does not match its content")
+    with archive.open(info) as member:  # reading to the end verifies the checksum
+        return np.asarray(np.lib.format.read_array(member, allow_pickle=False), order="C")
+
+
+@contextlib.contextmanager
+def interpreting(path: str, kind: str) -> Iterator[None]:
+    """Report whatever goes wrong while a file's content is taken apart as damage to that file."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}"
+        raise ValueError(f"{path} is not a fastscq {kind} file, or is truncated or corrupt ({reason})") from error
+
+
+def read(path: str, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays of a file, never allocating more than the file's own size."""
+    with open(path, "rb") as stream:
+        size = os.fstat(stream.fileno()).st_size
+        with interpreting(path, kind):
+            archive = zipfile.ZipFile(stream)
+            header = json.loads(_read_member(archive, "header", size).tobytes())
+            if header["format"] != _MAGIC or type(header["version"]) is not int or header["version"] < 1:
+                raise ValueError("foreign header")
+        if header["version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {header['version']}, newer than this fastscq reads "
+                f"({FORMAT_VERSION}); upgrade fastscq"
+            )
+        if header.get("kind") != kind:
+            raise ValueError(f"{path} holds a {header.get('kind')}, not a {kind}")
+        with interpreting(path, kind):
+            if sum(info.file_size for info in archive.infolist()) > size:
+                raise ValueError("its arrays are longer than the file")
+            return header, {name: _read_member(archive, name, size) for name in set(header["arrays"])}
+
+
+def restore_into(target: Array, stored: Array) -> None:
+    """Copy a stored array over one of the same shape and type."""
+    if stored.shape != target.shape or stored.dtype != target.dtype:
+        raise ValueError(f"expected {target.dtype} {target.shape}, found {stored.dtype} {stored.shape}")
+    target[...] = stored
+
+
+def with_prefix(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {f"{prefix}.{name}": values for name, values in arrays.items()}
+
+
+def under_prefix(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {name[len(prefix) + 1 :]: values for name, values in arrays.items() if name.startswith(prefix + ".")}

@@ -1,0 +1,121 @@
+"""What kernels need beyond Numba's language: memory and functions reached by address, and fused multiply-add.
+
+Calling by address lets one cached time loop serve every history method and every user function.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .checks import Array
+
+
+def address_of(values: Array) -> int:
+    return int(values.ctypes.data)
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = int(np.prod(shape))
+    raw = np.zeros(size + 8)
+    skip = -address_of(raw) % 64 // 8
+    return raw[skip : skip + size].reshape(shape)
+
+
+def vector_reader(element: Any) -> Any:
+    """An intrinsic (address, size) -> one-dimensional array that does not own its memory."""
+    array_type = types.Array(element, 1, "C")
+
+    def define(typing_context: Any, address: Any, size: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            stored = context.get_data_type(element)
+            item_size = context.get_constant(types.intp, context.get_abi_sizeof(stored))
+            view = context.make_array(array_type)(context, builder)
+            data = builder.inttoptr(arguments[0], stored.as_pointer())
+            context.populate_array(view, data=data, shape=[arguments[1]], strides=[item_size], itemsize=item_size,
+                                   meminfo=None)
+            return view._getvalue()
+
+        return array_type(types.int64, types.intp), generate
+
+    return intrinsic(define)
+
+
+floats_at = vector_reader(types.float64)
+integers_at = vector_reader(types.int64)
+
+
+def record_reader(dtype: np.dtype[Any]) -> Any:
+    """An intrinsic address -> record of `dtype`."""
+    record_type = from_dtype(dtype)
+
+    def define(typing_context: Any, address: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.inttoptr(arguments[0], context.get_value_type(record_type))
+
+        return record_type(types.int64), generate
+
+    return intrinsic(define)
+
+
+@intrinsic
+def data_address(typing_context: Any, values: Any) -> Any:
+    """Where an array's first entry is."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(context.make_array(values)(context, builder, arguments[0]).data, ir.IntType(64))
+
+    return types.int64(values), generate
+
+
+@intrinsic
+def call_kernel(typing_context: Any, address: Any, values: Any) -> Any:
+    """Call the kernel at `address` with a tuple of arguments. It returns nothing; its exceptions pass through."""
+    argument_types = tuple(types.unliteral(value) for value in values)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convention = context.call_conv
+        callee = builder.inttoptr(arguments[0], convention.get_function_type(types.none, argument_types).as_pointer())
+        unpacked = cgutils.unpack_tuple(builder, arguments[1])
+        status, _ = convention.call_function(builder, callee, types.none, argument_types, unpacked)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, values), generate
+
+
+@intrinsic
+def call_python(typing_context: Any, identity: Any) -> Any:
+    """Call the Python function whose `id` is given, which the caller keeps alive. Its exceptions pass through."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        python = context.get_python_api(builder)
+        gil = python.gil_ensure()
+        result = python.call_function_objargs(builder.inttoptr(arguments[0], python.pyobj), [])
+        python.decref(result)
+        python.gil_release(gil)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
+            context.call_conv.return_exc(builder)
+        return context.get_dummy_value()
+
+    return types.none(types.int64), generate
+
+
+@intrinsic
+def fma(typing_context: Any, left: Any, right: Any, addend: Any) -> Any:
+    """left * right + addend, fused where all three are real and the processor can."""
+    result = typing_context.unify_types(left, right, addend)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if result != types.float64:
+            return context.compile_internal(builder, lambda a, b, c: a * b + c, signature, arguments)
+        double = ir.DoubleType()
+        function_type = ir.FunctionType(double, [double] * 3)
+        return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [double], function_type), arguments)
+
+    return result(result, result, result), generate

@@ -1,0 +1,75 @@
+"""Plots of plain arrays. Matplotlib is optional, and imported only here."""
+
+from typing import Any
+
+import numpy as np
+
+from .checks import Array, shown
+
+_MOST_CURVES = 8
+_MOST_POINTS = 20_000
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError("plots need Matplotlib: pip install matplotlib") from error
+    return matplotlib.pyplot
+
+
+def axes(ax: Any) -> Any:
+    if ax is None:
+        return pyplot().subplots(layout="constrained")[1]
+    if not hasattr(ax, "contourf"):
+        raise TypeError(f"ax must be a Matplotlib Axes or None, got {shown(ax)}")
+    return ax
+
+
+def _spread(count: int, most: int) -> Array:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def _draw(ax: Any, x: Array, y: Array, label: str, **style: Any) -> None:
+    if np.iscomplexobj(y):
+        (line,) = ax.plot(x, y.real, label=f"Re {label}", **style)
+        ax.plot(x, y.imag, "--", color=line.get_color())
+    else:
+        ax.plot(x, y, label=label, **style)
+
+
+def time_series(ax: Any, t: Array, y: Array) -> Any:
+    """Each component against time; imaginary parts are dashed."""
+    ax = axes(ax)
+    columns = y.T if y.ndim > 1 else y[None]
+    for index, column in enumerate(columns):
+        _draw(ax, t, column, f"y[{index}]")
+    ax.set(xlabel="t", ylabel="y")
+    if 1 < len(columns) <= _MOST_CURVES:
+        ax.legend()
+    return ax
+
+
+def profiles(ax: Any, x: Array, t: Array, y: Array, x_label: str) -> Any:
+    """A few rows of `y` against `x`, from dark (early) to light (late)."""
+    ax = axes(ax)
+    rows, points = _spread(len(t), _MOST_CURVES), _spread(len(x), _MOST_POINTS)
+    for row, colour in zip(rows, pyplot().cm.viridis(np.linspace(0, 0.85, len(rows))), strict=True):
+        _draw(ax, x[points], y[row, points], f"t = {t[row]:.3g}", color=colour)
+    ax.set(xlabel=x_label, ylabel="u")
+    if len(rows):
+        ax.legend()
+    return ax
+
+
+def shaded_region(ax: Any, grid: Array, inside: Array, boundary: Array, title: str) -> Any:
+    """The points of a complex grid that are `inside`, shaded, with their boundary."""
+    ax = axes(ax)
+    ax.contourf(grid.real, grid.imag, inside.astype(float), levels=[0.5, 1.5], colors=["#bcd8ee"])
+    ax.axhline(0, color="0.5", linewidth=0.5)
+    ax.axvline(0, color="0.5", linewidth=0.5)
+    ax.plot(boundary.real, boundary.imag, color="#17456e", linewidth=1.2)
+    ax.set(xlim=(grid.real.min(), grid.real.max()), ylim=(grid.imag.min(), grid.imag.max()))
+    ax.set(xlabel="Re z", ylabel="Im z", aspect="equal")
+    ax.set_title(title, fontsize="medium")
+    return ax
