@@ -1,0 +1,1 @@
+"""Schemes, and everything that follows from a generating function."""

@@ -1,0 +1,114 @@
+"""Schemes that users define by their own polynomials."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial as poly
+
+from .._support import checks
+from .scheme import LARGEST_SHIFT, Formula, Scheme
+
+_MOST_COEFFICIENTS = 65
+
+
+def _coefficients(name: str, value: Any) -> tuple[float, ...]:
+    values = checks.real_vector(name, value)
+    if not values.any() or len(values) > _MOST_COEFFICIENTS:
+        raise ValueError(f"{name} must hold 1 to {_MOST_COEFFICIENTS} coefficients, not all zero, "
+                         f"got {checks.shown(value)}")
+    if not 1e-12 < np.abs(values).max() < 1e12:
+        raise ValueError(f"the largest coefficient of {name} must lie between 1e-12 and 1e12; rescale it")
+    return tuple(values.tolist())
+
+
+def _vanishes_at_one(coefficients: Any) -> bool:
+    return bool(abs(np.sum(coefficients)) <= 1e-13 * np.abs(coefficients).sum())
+
+
+def _slope_at_one(coefficients: Any) -> float:
+    return float(np.arange(len(coefficients)) @ coefficients)
+
+
+def _agree(left: float, right: float) -> bool:
+    return left != 0 and abs(left - right) <= 1e-10 * abs(left)
+
+
+@dataclass(frozen=True)
+class Rational(Scheme):
+    """A generating function of your own (S.2.1): [p1(xi) / p2(xi)]^alpha p3(xi) / p4(xi).
+
+    Parameters
+    ----------
+    p1, p2, p3, p4 : sequence of float
+        Coefficients in rising powers of xi. Consistency needs p2(1) = 0, p1(1) = -p2'(1) and p3(1) = p4(1).
+    shift : float
+        Step n approximates at t0 + (n - shift) h.
+
+    Examples
+    --------
+    >>> fs.Rational([1], [1.5, -2, 0.5]).rule(0.5).order  # BDF(2)
+    2
+    """
+
+    p1: Any
+    p2: Any
+    p3: Any = (1,)
+    p4: Any = (1,)
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(**{name: _coefficients(name, getattr(self, name)) for name in ("p1", "p2", "p3", "p4")})
+        self._set(shift=checks.real("shift", self.shift, LARGEST_SHIFT))
+        if not _vanishes_at_one(self.p2):
+            raise ValueError(f"Rational is not consistent: p2(1) must be 0, got {sum(self.p2):.10g}")
+        if _vanishes_at_one(self.p1) or _vanishes_at_one(self.p4):
+            raise ValueError("Rational is not consistent: p1(1) and p4(1) must not be 0; cancel common factors")
+        # If both scales are off they may still cancel for one alpha, which `rule` decides.
+        inner, outer = _agree(sum(self.p1), -_slope_at_one(self.p2)), _agree(sum(self.p4), sum(self.p3))
+        if outer and not inner:
+            raise ValueError(f"Rational is not consistent: p1(1) = {sum(self.p1):.10g} must equal "
+                             f"-p2'(1) = {-_slope_at_one(self.p2):.10g}")
+        if inner and not outer:
+            raise ValueError(f"Rational is not consistent: p3(1) = {sum(self.p3):.10g} must equal "
+                             f"p4(1) = {sum(self.p4):.10g}")
+
+    def _formula(self, alpha: Any) -> Formula:
+        return Formula(self.p1, self.p2, self.p3, self.p4, self.shift)
+
+
+@dataclass(frozen=True)
+class Multistep(Scheme):
+    """The fractional form of an implicit linear multistep method: [sigma(1 / xi) / rho(1 / xi)]^alpha.
+
+    Parameters
+    ----------
+    rho, sigma : sequence of float
+        The method sum_j rho_j y_{n+j} = h sum_j sigma_j f_{n+j}, oldest step first. Newest first is understood too,
+        since a method is consistent in only one of the two orders.
+
+    Examples
+    --------
+    >>> fs.Multistep(rho=[-1, 1], sigma=[0.5, 0.5]).rule(1).weights(3)  # the trapezoidal rule
+    array([0.5, 1. , 1. ])
+    """
+
+    rho: Any
+    sigma: Any
+
+    def __post_init__(self) -> None:
+        rho, sigma = _coefficients("rho", self.rho), _coefficients("sigma", self.sigma)
+        length = max(len(rho), len(sigma))
+        rho, sigma = (values + (0.0,) * (length - len(values)) for values in (rho, sigma))
+        if _agree(-_slope_at_one(rho), sum(sigma)):
+            rho, sigma = rho[::-1], sigma[::-1]
+        if not _vanishes_at_one(rho) or not _agree(_slope_at_one(rho), sum(sigma)):
+            raise ValueError("Multistep is not consistent: it needs rho(1) = 0 and rho'(1) = sigma(1), got "
+                             f"rho(1) = {sum(rho):.10g}, rho'(1) = {_slope_at_one(rho):.10g}, sigma(1) = {sum(sigma):.10g}")
+        length = len(poly.polytrim(rho))
+        if len(poly.polytrim(sigma)) != length:
+            raise ValueError(f"Multistep needs an implicit method: rho={rho} and sigma={sigma} must have equal degree")
+        self._set(rho=rho[:length], sigma=sigma[:length])
+
+    def _formula(self, alpha: Any) -> Formula:
+        return Formula(p1=self.sigma[::-1], p2=self.rho[::-1])

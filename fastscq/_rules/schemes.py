@@ -1,0 +1,314 @@
+"""The paper's generating functions. Labels such as (S.16) are those of arXiv:1908.01136."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from .._support import checks
+from .._support.checks import Array
+from . import series
+from .generating import plain
+from .scheme import GENERIC_ALPHA, LARGEST_SHIFT, Formula, Scheme, checked_scheme
+
+_HIGHEST_GREGORY = 10
+_LARGEST_PARAMETER = 1e3
+
+
+def _shift(value: Any) -> float:
+    return checks.real("shift", value, LARGEST_SHIFT)
+
+
+def _theta_bdf2(theta: Any) -> tuple[Any, ...]:
+    return (1.5 - theta, 2 * theta - 2, 0.5 - theta)
+
+
+def _two_terms(second: Any, lag: int) -> Array:
+    """1 - second + second xi^lag."""
+    return np.r_[1 - second, np.zeros(lag - 1), second]
+
+
+def _logarithm_power(alpha: Any) -> Array:
+    """(-log xi / (1 - xi))^-alpha as a series in 1 - xi."""
+    return series.exp(-alpha * series.log_ratio(1 / (series.POWERS + 1)))
+
+
+@dataclass(frozen=True)
+class BDF(Scheme):
+    """The fractional backward difference formula (S.16): [sum_{i=1..order} (1 - xi)^i / i]^-alpha.
+
+    Parameters
+    ----------
+    order : int
+        1 to 6.
+
+    Examples
+    --------
+    >>> fs.BDF(2).rule(-1).weights(3)
+    array([ 1.5, -2. ,  0.5])
+    """
+
+    order: int = 2
+
+    def __post_init__(self) -> None:
+        self._set(order=checks.integer("order", self.order, 1, 6))
+
+    def _formula(self, alpha: Any) -> Formula:
+        return Formula(p2=series.in_powers_of_xi(np.r_[0, 1 / np.arange(1, self.order + 1)]))
+
+
+@dataclass(frozen=True)
+class Trapezoidal(Scheme):
+    """The fractional trapezoidal rule (S.16): [(1 + xi) / (2 (1 - xi))]^alpha. Stable for Re alpha >= 0.
+
+    Examples
+    --------
+    >>> fs.Trapezoidal().rule(1).weights(3)
+    array([0.5, 1. , 1. ])
+    """
+
+    def _formula(self, alpha: Any) -> Formula:
+        return Formula(p1=(0.5, 0.5))
+
+
+@dataclass(frozen=True)
+class BT(Scheme):
+    """The BT-theta method (S.16): [(1 - p + p xi) / ((3/2 - p) - (2 - 2p) xi + (1/2 - p) xi^2)]^alpha.
+
+    Parameters
+    ----------
+    parameter : float
+        p, at most 1/2. It is not a shift: 0 gives BDF(2) and 1/2 the trapezoidal rule.
+
+    Examples
+    --------
+    >>> fs.BT(0.25).rule(0.5).order
+    2
+    """
+
+    parameter: float
+
+    def __post_init__(self) -> None:
+        self._set(parameter=checks.real("parameter", self.parameter, _LARGEST_PARAMETER))
+
+    def _formula(self, alpha: Any) -> Formula:
+        return Formula(p1=_two_terms(self.parameter, 1), p2=_theta_bdf2(self.parameter))
+
+
+@dataclass(frozen=True)
+class BN(Scheme):
+    """The BN-theta method (S.18): (1 - alpha p + alpha p xi) / [(3/2 - p) - (2 - 2p) xi + (1/2 - p) xi^2]^alpha.
+
+    Parameters
+    ----------
+    parameter : float
+        p, at most 1. It is not a shift: 0 gives BDF(2) and 1/2 NewtonGregory(2).
+
+    Examples
+    --------
+    >>> fs.BN(0.25).rule(-0.5).order
+    2
+    """
+
+    parameter: float
+
+    def __post_init__(self) -> None:
+        self._set(parameter=checks.real("parameter", self.parameter, _LARGEST_PARAMETER))
+
+    def _formula(self, alpha: Any) -> Formula:
+        return Formula(p2=_theta_bdf2(self.parameter), p3=_two_terms(alpha * self.parameter, 1))
+
+
+@dataclass(frozen=True)
+class Shifted(Scheme):
+    """An unshifted scheme of order p times xi^shift, cut after p terms in 1 - xi (Theorem th.3).
+
+    Examples
+    --------
+    >>> fs.Shifted(fs.BDF(3), 0.125).rule(0.5).order
+    3
+    """
+
+    scheme: Scheme
+    shift: float
+
+    def __post_init__(self) -> None:
+        if checked_scheme(self.scheme)._formula(GENERIC_ALPHA).shift != 0:
+            raise ValueError(f"scheme must be unshifted, got {self.scheme!r}; set that scheme's own shift instead")
+        self._set(shift=_shift(self.shift))
+
+    def _formula(self, alpha: Any) -> Formula:
+        base = self.scheme._formula(alpha)
+        interpolation = series.interpolation_polynomial(self.shift, self.scheme.rule(alpha)._finite_order)
+        return base._replace(p3=np.convolve(base.p3, interpolation), shift=self.shift)
+
+
+@dataclass(frozen=True)
+class NewtonGregory(Scheme):
+    """The shift-generalised Newton-Gregory formula (S.28): (1 - xi)^-alpha sum_{i<order} gamma_i (1 - xi)^i.
+
+    The gamma_i are the coefficients of xi^shift (-log xi / (1 - xi))^-alpha in powers of 1 - xi.
+
+    Parameters
+    ----------
+    order : int
+        1 to 10.
+    shift : float
+        Step n approximates at t0 + (n - shift) h.
+
+    Examples
+    --------
+    >>> fs.NewtonGregory(2, shift=0.5).rule(-1).weights(3)  # Crank-Nicolson
+    array([ 1., -1.,  0.])
+    """
+
+    order: int = 2
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(order=checks.integer("order", self.order, 1, _HIGHEST_GREGORY), shift=_shift(self.shift))
+
+    def _formula(self, alpha: Any) -> Formula:
+        gammas = series.multiply(series.binomial(self.shift), _logarithm_power(alpha))
+        return Formula(p3=series.in_powers_of_xi(gammas[: self.order]), shift=self.shift)
+
+
+@dataclass(frozen=True)
+class Grunwald(Scheme):
+    """The shifted Grunwald formula (S.30.1): (1 - xi)^-alpha. Of order 1, or 2 at shift = -alpha / 2.
+
+    Examples
+    --------
+    >>> fs.Grunwald().rule(-0.5).weights(3)
+    array([ 1.   , -0.5  , -0.125])
+    """
+
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(shift=_shift(self.shift))
+
+    def _formula(self, alpha: Any) -> Formula:
+        return Formula(shift=self.shift)
+
+
+@dataclass(frozen=True)
+class WSGL(Scheme):
+    """The weighted and shifted Grunwald formula (S.32), of order 2 and shift p.
+
+    (1 - xi)^-alpha [-alpha - 2q + (2p + alpha) xi^(p - q)] / (2 (p - q)), for integers p > q.
+
+    Examples
+    --------
+    >>> fs.WSGL(1, -2).rule(-0.5).shift
+    1.0
+    """
+
+    p: int
+    q: int
+
+    def __post_init__(self) -> None:
+        self._set(**{name: checks.integer(name, getattr(self, name), -LARGEST_SHIFT, LARGEST_SHIFT) for name in "pq"})
+        if self.p <= self.q:
+            raise ValueError(f"p must be greater than q, got p={self.p} and q={self.q}")
+
+    def _formula(self, alpha: Any) -> Formula:
+        lag = self.p - self.q
+        return Formula(p3=_two_terms((2 * self.p + alpha) / (2 * lag), lag), shift=self.p)
+
+
+@dataclass(frozen=True)
+class TwoTerm(Scheme):
+    """The third-order formula (S.34): (1 - xi)^-alpha (1 - c + c xi^m), with c = (alpha + 2 shift) / (2m).
+
+    The shift is (m - alpha - sqrt(m^2 - alpha / 3)) / 2, which is (S.36).
+
+    Examples
+    --------
+    >>> fs.TwoTerm().rule(-0.5).order
+    3
+    """
+
+    m: int = 1
+
+    def __post_init__(self) -> None:
+        self._set(m=checks.integer("m", self.m, 1, 2 * LARGEST_SHIFT))
+
+    def _formula(self, alpha: Any) -> Formula:
+        if alpha.imag == 0 and alpha > 3 * self.m**2:
+            raise ValueError(f"its shift is real only for alpha <= 3 m^2 = {3 * self.m**2}; use a larger m")
+        excess = alpha / 3 / (self.m + (self.m**2 - alpha / 3) ** 0.5)  # alpha + 2 shift, without cancellation
+        return Formula(p3=_two_terms(excess / (2 * self.m), self.m), shift=(excess - alpha) / 2)
+
+
+@dataclass(frozen=True)
+class ShiftedBDF2(Scheme):
+    """The generalised BDF2-theta method (S.37): [(3/2 + r) - (2 + 2r) xi + (1/2 + r) xi^2]^-alpha, r = shift / alpha.
+
+    It needs alpha (alpha + shift) >= 0.
+
+    Examples
+    --------
+    >>> fs.ShiftedBDF2(0.25).rule(-1).weights(3)
+    array([ 1.25, -1.5 ,  0.25])
+    """
+
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(shift=_shift(self.shift))
+
+    def _formula(self, alpha: Any) -> Formula:
+        if self.shift and not abs(alpha) > 1e-6 * abs(self.shift):
+            raise ValueError("the formula divides shift by alpha; use Shifted(BDF(2), shift) near alpha = 0")
+        return Formula(p2=_theta_bdf2(plain(-self.shift / alpha) if self.shift else 0.0), shift=self.shift)
+
+
+@dataclass(frozen=True)
+class CentralDifference(Scheme):
+    """The fractional central difference (S.41): [2 / (1 - xi^2)]^alpha, with shift -alpha.
+
+    Examples
+    --------
+    >>> fs.CentralDifference().rule(-1).weights(3)
+    array([ 0.5,  0. , -0.5])
+    """
+
+    def _formula(self, alpha: Any) -> Formula:
+        return Formula(p2=(0.5, 0.0, -0.5), shift=-alpha)
+
+
+def superconvergent_shifts(order: int, alpha: float) -> Array:
+    """The real shifts at which `NewtonGregory(order, shift).rule(alpha)` has order `order + 1`.
+
+    They are the zeros of gamma_order in (S.29), a polynomial in the shift.
+
+    Parameters
+    ----------
+    order : int
+    alpha : float or complex
+        With the sign of `rule`: negative for a derivative.
+
+    Returns
+    -------
+    ndarray
+        In increasing order; empty if there is none.
+
+    Examples
+    --------
+    >>> fs.superconvergent_shifts(1, -0.5)
+    array([0.25])
+    """
+    order = checks.integer("order", order, 1, _HIGHEST_GREGORY)
+    coefficients = _logarithm_power(checks.order("alpha", alpha))
+    gamma, binomial = Polynomial([coefficients[order]]), Polynomial([1.0])
+    for i in range(1, order + 1):
+        binomial = binomial * Polynomial([(i - 1) / i, -1 / i])
+        gamma = gamma + coefficients[order - i] * binomial
+    roots = gamma.roots()
+    shifts = np.unique(roots.real[np.abs(roots.imag) < 1e-7])
+    for _ in range(2):  # Newton's method restores the digits that the companion matrix lost
+        slope = gamma.deriv()(shifts)
+        shifts = shifts - np.divide(gamma(shifts), slope, out=np.zeros_like(slope), where=np.abs(slope) > 1e-6).real
+    return shifts + 0.0
