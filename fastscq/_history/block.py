@@ -1,0 +1,191 @@
+"""The recent past, which all methods treat alike, and the header through which kernels reach an engine.
+
+Steps come in blocks. At the start of a block, the method fills its rows with what all earlier blocks add to each of its
+steps. Each push then replaces one row by the pushed value. Unknowns are split into panels, each contiguous in memory.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._support.jit import kernel
+from .._support.native import call_kernel, call_python, floats_at, fma, record_reader
+from .product import ACCUMULATE, LANES, TILE_ROWS, product
+
+_INTEGER_FIELDS = (
+    "count",  # values pushed
+    "position",  # count within the block
+    "capacity",  # values that fit before `grow` must be called
+    "width",
+    "stride",  # columns of a panel
+    "panels",
+    "modes",  # rows of a panel that the method keeps before the block's
+    "block",
+    "state",
+    "lags",  # `block` zeros, then w_0, w_1, ...
+    "lag_count",
+    "scratch",  # a block of one panel for each thread
+    "method",  # the method's own tables
+    "catch_up",  # the method's kernel (address, first panel, end panel, thread)
+    "grow",  # Python functions, by id
+    "spread",
+    "twin",  # the engine for the imaginary part of complex weights
+    "spare",
+)
+HEADER = np.dtype([*((name, np.int64) for name in _INTEGER_FIELDS), ("w0", np.float64)])
+header_at = record_reader(HEADER)
+
+
+@kernel(inline=True, allocates=True)
+def panel_rows(header: Any, panel: int) -> Any:
+    """The modes and then the block of one panel, flat."""
+    size = (header.modes + header.block) * header.stride
+    return floats_at(header.state + 8 * panel * size, size)
+
+
+@kernel(inline=True, allocates=True)
+def block_rows(header: Any, panel: int, first: int) -> Any:
+    """The block of one panel from row `first` on, flat."""
+    row = panel * (header.modes + header.block) + header.modes + first
+    return floats_at(header.state + 8 * row * header.stride, (header.block - first) * header.stride)
+
+
+@kernel(inline=True, allocates=True)
+def scratch_rows(header: Any, thread: int) -> Any:
+    size = header.block * header.stride
+    return floats_at(header.scratch + 8 * thread * size, size)
+
+
+@kernel(inline=True)
+def used_columns(header: Any, panel: int) -> int:
+    return min(header.stride, header.width - panel * header.stride)
+
+
+@kernel(inline=True)
+def padded_columns(header: Any, panel: int) -> int:
+    return min(header.stride, (used_columns(header, panel) + LANES - 1) & -LANES)
+
+
+@kernel(inline=True)
+def copy(target: Any, source: Any, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@kernel(inline=True)
+def add_lagged(header: Any, panel: int, out: Any, rows: int, values: Any, depth: int, lag: int) -> None:
+    """out[i] += sum_k w_{lag + i - k} values[k], where weights before w_0 are zero."""
+    lags = floats_at(header.lags, header.lag_count)
+    shape = (rows, padded_columns(header, panel), depth)
+    product(out, lags, header.block + lag, -1, values, header.stride, shape, np.int64(ACCUMULATE))
+
+
+@kernel(inline=True)
+def refresh(header: Any, panel: int) -> None:
+    """Add the block's values so far to its next four rows, so that a step itself sums at most three."""
+    done = header.position
+    add_lagged(header, panel, block_rows(header, panel, done), np.int64(TILE_ROWS), block_rows(header, panel, 0), done, done)
+
+
+@kernel(inline=True)
+def past_number(address: int) -> float:
+    """The history sum of an engine of width 1."""
+    header = header_at(address)
+    rows, lags = block_rows(header, 0, 0), floats_at(header.lags + 8 * header.block, TILE_ROWS)
+    position = np.uint64(header.position)
+    total, recent = rows[position], header.position % TILE_ROWS
+    if recent > 2:
+        total = fma(lags[3], rows[position - np.uint64(3)], total)
+    if recent > 1:
+        total = fma(lags[2], rows[position - np.uint64(2)], total)
+    if recent > 0:
+        total = fma(lags[1], rows[position - np.uint64(1)], total)
+    return total
+
+
+@kernel(inner=True)
+def past_vector(address: int, out: Any) -> None:
+    """Write the history sum into `out`."""
+    header = header_at(address)
+    if header.width == 1:
+        out[0] = past_number(address)
+        return
+    lags, position = floats_at(header.lags + 8 * header.block, TILE_ROWS), header.position
+    recent = position % TILE_ROWS
+    # Rows that are not yet there stand in as the current row with weight zero, which keeps this one loop.
+    w1, w2, w3 = lags[1] * (recent > 0), lags[2] * (recent > 1), lags[3] * (recent > 2)
+    for panel in range(header.panels):
+        target, pending = out[panel * header.stride :], block_rows(header, panel, position)
+        u1 = block_rows(header, panel, position - min(recent, 1))
+        u2 = block_rows(header, panel, position - min(recent, 2))
+        u3 = block_rows(header, panel, position - recent)
+        for i in range(used_columns(header, panel)):
+            target[i] = fma(w1, u1[i], fma(w2, u2[i], fma(w3, u3[i], pending[i])))
+
+
+@kernel(inline=True)
+def move_on(address: int, steps: int) -> None:
+    """Count `steps` values that were just written into the block."""
+    header = header_at(address)
+    header.count += steps
+    header.position += steps
+    if header.position % TILE_ROWS == 0:
+        if header.spread:
+            call_python(header.spread)
+        else:
+            call_kernel(header.catch_up, (address, 0, header.panels, 0))
+        if header.position >= header.block:
+            header.position = 0
+
+
+@kernel(inline=True)
+def make_room(address: int) -> None:
+    header = header_at(address)
+    if header.count >= header.capacity:
+        call_python(header.grow)
+
+
+@kernel(inline=True)
+def push_number(address: int, value: float) -> None:
+    make_room(address)
+    header = header_at(address)
+    block_rows(header, 0, header.position)[0] = value
+    move_on(address, 1)
+
+
+@kernel(inner=True)
+def push_vector(address: int, values: Any) -> None:
+    make_room(address)
+    header = header_at(address)
+    for panel in range(header.panels):
+        copy(block_rows(header, panel, header.position), values[panel * header.stride :], used_columns(header, panel))
+    move_on(address, 1)
+
+
+@kernel()
+def push_rows(address: int, values: Any) -> None:
+    for row in range(len(values)):
+        push_vector(address, values[row])
+
+
+@kernel()
+def convolve_rows(address: int, values: Any, out: Any) -> None:
+    """The whole sums of known values, a block at a time; both arrays are flat. Only the last call may end in mid-block."""
+    header = header_at(address)
+    width, stride, sums = header.width, header.stride, scratch_rows(header, 0)
+    total = len(values) // width
+    for first in range(0, total, header.block):
+        count = min(header.block, total - first)
+        # With one unknown, a block is a single run of memory.
+        runs = 1 if width == 1 else count
+        for panel in range(header.panels):
+            rows, start = block_rows(header, panel, 0), first * width + panel * stride
+            length = count if width == 1 else used_columns(header, panel)
+            copy(sums, rows, len(rows))
+            for run in range(runs):
+                copy(rows[run * stride :], values[start + run * width :], length)
+            add_lagged(header, panel, sums, header.block, rows, count, np.int64(0))
+            for run in range(runs):
+                copy(out[start + run * width :], sums[run * stride :], length)
+        if count == header.block:
+            move_on(address, count)

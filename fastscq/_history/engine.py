@@ -1,0 +1,141 @@
+"""The Python side of an engine: it owns the memory that its header points to."""
+
+import contextlib
+import functools
+import itertools
+import weakref
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar
+
+import numpy as np
+from numba import types
+
+from .._support import files
+from .._support.checks import Array
+from .._support.jit import kernel_address
+from .._support.native import address_of, aligned_zeros
+from .block import HEADER
+from .product import LANES
+
+_WIDEST_PANEL = 96
+
+
+def panel_layout(width: int) -> tuple[int, int]:
+    """How many panels `width` unknowns take, and the columns of each."""
+    if width == 1:
+        return 1, 1
+    panels = -(-width // _WIDEST_PANEL)
+    multiple = LANES if panels == 1 else 3 * LANES
+    stride = -(-width // (panels * multiple)) * multiple
+    return -(-width // stride), stride
+
+
+def to_panels(panels: Array, values: Array) -> None:
+    """Write rows of unknowns into an array (panel, row, column)."""
+    for index, panel in enumerate(panels):
+        columns = values[:, index * panels.shape[2] : (index + 1) * panels.shape[2]]
+        panel[:, : columns.shape[1]] = columns
+
+
+def from_panels(panels: Array, width: int) -> Array:
+    count, rows, stride = panels.shape
+    return np.ascontiguousarray(panels.transpose(1, 0, 2).reshape(rows, count * stride)[:, :width])
+
+
+@functools.cache
+def _entry(catch_up: Any) -> int:
+    return kernel_address(catch_up, *[types.int64] * 4)
+
+
+def _grow(reference: "weakref.ref[Engine]") -> None:
+    engine = reference()
+    assert engine is not None
+    if engine.count >= engine.limit:
+        raise ValueError(f"this history is full: steps={engine.limit - 1} allows {engine.limit} values; "
+                         "give a larger steps, or steps=None")
+    engine.enlarge()
+
+
+class Engine:
+    """The sums w_1 u_{n-1} + ... + w_n u_0 for real weights and `width` real unknowns."""
+
+    name: ClassVar[str]
+    exponentials = 0
+
+    def __init__(self, width: int, limit: int) -> None:
+        self.width, self.limit = width, limit
+        self.header = np.zeros((), HEADER)
+        self.address = address_of(self.header)
+        # A weak reference lets a large engine be freed at once, without waiting for the cycle collector.
+        self._grow = functools.partial(_grow, weakref.ref(self))
+        self.header["grow"], self.header["width"] = id(self._grow), width
+
+    def _install(self, catch_up: Any, weights: Array, block: int, modes: int, capacity: int, tables: list[Array]) -> None:
+        """Allocate an empty state. The first of `tables` is what `catch_up` finds at header.method."""
+        panels, stride = panel_layout(self.width)
+        self._catch_up, self._tables, self.block = catch_up, tables, block
+        self._lags = np.r_[np.zeros(block), weights]
+        self._state, self._scratch = aligned_zeros(panels, modes + block, stride), aligned_zeros(block, stride)
+        fields = {
+            "count": 0, "position": 0, "capacity": capacity, "stride": stride, "panels": panels, "modes": modes,
+            "block": block, "state": address_of(self._state), "lags": address_of(self._lags),
+            "lag_count": len(self._lags), "scratch": address_of(self._scratch), "method": address_of(tables[0]),
+            "catch_up": _entry(catch_up), "w0": weights[0],
+        }  # fmt: skip
+        for name, value in fields.items():
+            self.header[name] = value
+
+    @property
+    def count(self) -> int:
+        return int(self.header["count"])
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (self._lags, self._state, self._scratch, *self._tables))
+
+    def enlarge(self) -> None:
+        raise NotImplementedError
+
+    def _adopt(self, other: "Engine") -> None:
+        """Take over another engine's memory, keeping the address that running kernels hold."""
+        own = {name: self.__dict__[name] for name in ("header", "address", "_grow")}
+        for name in ("grow", "twin", "spare"):
+            other.header[name] = self.header[name]
+        previous = dict(self.__dict__)  # keeps the old memory alive while the header still points to it
+        self.__dict__.update(other.__dict__ | own)
+        self.header[...] = other.header
+        del previous
+
+    def snapshot(self) -> dict[str, Array]:
+        """The state, in a form that does not depend on the panel layout."""
+        return {"count": np.array(self.count, np.int64), "state": from_panels(self._state, self.width)}
+
+    def _restore_state(self, arrays: Mapping[str, Array]) -> None:
+        state = np.empty((self._state.shape[1], self.width))
+        files.restore_into(state, arrays["state"])
+        count = int(arrays["count"])
+        if not 0 <= count <= self.limit:
+            raise ValueError(f"its count {count} is out of range")
+        to_panels(self._state, state)
+        self.header["count"], self.header["position"] = count, count % self.block
+
+    @contextlib.contextmanager
+    def spread_over(self, pool: ThreadPoolExecutor, workers: int) -> Iterator[None]:
+        """Share the panels between this thread and `workers` - 1 of the pool. No digit depends on the split."""
+        panels, _, stride = self._state.shape
+        bounds = np.linspace(0, panels, min(workers, panels) + 1).astype(int).tolist()
+        parts = [(self.address, *ends, thread) for thread, ends in enumerate(itertools.pairwise(bounds))]
+        self._scratch = aligned_zeros(len(parts), self.block, stride)
+
+        def spread() -> None:
+            futures = [pool.submit(self._catch_up, *part) for part in parts[1:]]
+            self._catch_up(*parts[0])
+            for future in futures:
+                future.result()
+
+        self.header["scratch"], self.header["spread"] = address_of(self._scratch), id(spread)
+        try:
+            yield
+        finally:
+            self.header["spread"] = 0

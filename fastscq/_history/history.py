@@ -1,0 +1,191 @@
+"""The history sum as an object, for other people's solvers."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._rules.rule import Rule
+from .._rules.scheme import describe, from_description
+from .._support import checks, files
+from .._support.checks import Array
+from .._support.native import address_of
+from . import compiled
+from .engine import Engine
+from .methods import METHODS, choose_method, new_engine, restored_engine
+
+_MOST_DIMENSIONS = 16
+
+
+def _checked_shape(shape: Any) -> tuple[int, ...]:
+    lengths = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    if len(lengths) > _MOST_DIMENSIONS:
+        raise ValueError(f"shape may have at most {_MOST_DIMENSIONS} dimensions, got {len(lengths)}")
+    return tuple(checks.integer("each length in shape", length, 1) for length in lengths)
+
+
+def _is_complex(dtype: Any) -> bool:
+    try:
+        kind = np.dtype(dtype).kind
+    except (TypeError, ValueError, SyntaxError):
+        kind = "?"
+    if kind not in "iufc":
+        raise TypeError(f"dtype must be float or complex, got {checks.shown(dtype)}")
+    return kind == "c"
+
+
+class History:
+    """The running convolution of a rule's weights with values pushed one step at a time.
+
+    With u_0 .. u_{n-1} pushed, `past()` is w_1 u_{n-1} + ... + w_n u_0, so the whole sum at step n is
+    `w0 * u_n + past()`. The factor h^alpha is the caller's. The object can be passed to a `numba.njit` function, where
+    `past`, `push`, `w0` and `count` work. A copy, a pickle or a saved file continues bit for bit.
+
+    Parameters
+    ----------
+    rule : Rule
+        From `scheme.rule(alpha)`.
+    shape : int or tuple of int
+        The shape of each value; () for numbers.
+    steps : int, optional
+        At most steps + 1 values will be pushed. None leaves the horizon open.
+    method : {"auto", "direct", "fft", "soe"}
+        Changes the cost, and never the answer beyond `tol`.
+    tol : float
+        The error allowed, relative to the sum of |w_j u_{n-j}|.
+    dtype : float or complex
+        Complex weights make the history complex in any case.
+
+    Examples
+    --------
+    >>> history = fs.History(fs.BDF(1).rule(0.5))
+    >>> history.push(1.0)
+    >>> history.push(2.0)
+    >>> history.past()
+    1.375
+    """
+
+    def __init__(self, rule: Rule, shape: Any = (), *, steps: int | None = None, method: str = "auto",
+                 tol: float = 1e-12, dtype: Any = float) -> None:
+        self._configure(rule, shape, steps, tol, dtype)
+        function, width = rule._function, self._width
+        chosen = choose_method(function, width, self._steps, checks.choice("method", method, METHODS), self._tol)
+        self._attach([new_engine(function, part, width, self._steps, chosen, self._tol) for part in self._parts])
+
+    def _configure(self, rule: Rule, shape: Any, steps: Any, tol: Any, dtype: Any) -> None:
+        if not isinstance(rule, Rule):
+            raise TypeError(f"rule must be a rule such as fs.BDF(2).rule(0.5), got {checks.shown(rule)}")
+        self._rule, self._shape, self._tol = rule, _checked_shape(shape), checks.tolerance(tol)
+        self._steps = None if steps is None else checks.integer("steps", steps, 0)
+        self._parts = ("real",) if rule._function.is_real else ("real", "imag")
+        self._complex = _is_complex(dtype) or not rule._function.is_real
+        self._width = checks.integer("the size of shape", math.prod(self._shape), 1) * (1 + self._complex)
+        self._is_real_number = not self._shape and not self._complex
+
+    def _attach(self, engines: list[Engine]) -> None:
+        first = engines[0]
+        self._engines, self._address = engines, first.address
+        # Two values of working memory, then the shape for compiled callers.
+        self._spare = np.zeros(2 * self._width + len(self._shape))
+        self._spare[2 * self._width :].view(np.int64)[:] = self._shape
+        self._value = self._spare[: self._width].view(complex if self._complex else float).reshape(self._shape)
+        first.header["spare"] = address_of(self._spare)
+        first.header["twin"] = engines[1].address if engines[1:] else 0
+        self._numba_type_ = compiled.HistoryType(len(self._shape), self._complex, len(engines) > 1)
+        weights = [float(engine.header["w0"]) for engine in engines]
+        self._w0 = complex(*weights) if weights[1:] else weights[0]
+
+    @property
+    def w0(self) -> Any:
+        """The weight of the value that is not yet pushed."""
+        return self._w0
+
+    @property
+    def count(self) -> int:
+        """How many values were pushed."""
+        return self._engines[0].count
+
+    @property
+    def method(self) -> str:
+        """The method in use: "direct", "fft" or "soe"."""
+        return self._engines[0].name
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held, in bytes."""
+        return self._spare.nbytes + sum(engine.nbytes for engine in self._engines)
+
+    def past(self, out: Array | None = None) -> Any:
+        """The sum of w_j u_{n-j} for j = 1..n, with n values pushed. It changes nothing.
+
+        Parameters
+        ----------
+        out : ndarray, optional
+            An array of the history's shape and type, which receives the sum and is returned.
+        """
+        if self._is_real_number and out is None:
+            return compiled.past_real(self._address)
+        compiled.past_to_spare(self._address)
+        if out is None:
+            return self._value.copy() if self._shape else self._value.item()
+        if not isinstance(out, np.ndarray) or out.dtype != self._value.dtype:
+            raise TypeError(f"out must be an array of dtype {self._value.dtype}, got {checks.shown(out)}")
+        if out.shape != self._shape or not out.flags.writeable:
+            raise ValueError(f"out must be writable and of shape {self._shape}, got shape {out.shape}")
+        out[...] = self._value
+        return out
+
+    def push(self, u: Any) -> None:
+        """Append a copy of `u` as the newest value. A refused value leaves the history as it was."""
+        if self._is_real_number and isinstance(u, float):
+            compiled.push_real(self._address, u)
+            return
+        values = checks.array("u", u)
+        if values.shape != self._shape:
+            raise ValueError(f"u must have this history's shape {self._shape}, got shape {values.shape}")
+        if values.dtype.kind == "c" and not self._complex:
+            raise TypeError("u is complex, but this history is real; make it with dtype=complex")
+        self._value[...] = values
+        compiled.push_from_spare(self._address)
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        alpha = complex(self._rule.alpha)
+        fields = {
+            "scheme": describe(self._rule.scheme), "alpha": [alpha.real, alpha.imag], "shape": self._shape,
+            "steps": self._steps, "method": self.method, "tol": self._tol, "dtype": self._value.dtype.name,
+        }  # fmt: skip
+        arrays: dict[str, Array] = {}
+        for part, engine in zip(self._parts, self._engines, strict=True):
+            arrays |= files.with_prefix(part, engine.snapshot())
+        return fields, arrays
+
+    @classmethod
+    def _from_stored(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "History":
+        history = cls.__new__(cls)
+        rule = from_description(fields["scheme"]).rule(complex(*fields["alpha"]))
+        history._configure(rule, fields["shape"], fields["steps"], fields["tol"], fields["dtype"])
+        method = checks.choice("method", fields["method"], METHODS[1:])
+        history._attach([
+            restored_engine(rule._function, part, history._width, history._steps, method, files.under_prefix(part, arrays))
+            for part in history._parts
+        ])
+        return history
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self)._from_stored, self._stored()
+
+    def __repr__(self) -> str:
+        return f"<History of {self._rule!r}: shape {self._shape}, {self.count} values, method {self.method!r}>"
+
+    def save(self, path: Any) -> None:
+        """Write the history to `path`, atomically. The name is used as given."""
+        files.write(checks.path("path", path), "history", *self._stored())
+
+    @classmethod
+    def load(cls, path: Any) -> "History":
+        """Read a history that `save` wrote. A damaged, foreign or newer file raises ValueError."""
+        name = checks.path("path", path)
+        fields, arrays = files.read(name, "history")
+        with files.interpreting(name, "history"):
+            return cls._from_stored(fields, arrays)
