@@ -1,0 +1,56 @@
+"""The convolution of a rule's weights with data that is all known."""
+
+import numpy as np
+import scipy.fft
+
+from .._history.block import convolve_rows
+from .._history.methods import choose_method, new_engine
+from .._rules.generating import GeneratingFunction
+from .._rules.weights import weights
+from .._support.checks import Array, as_floats
+
+_VALUES_AT_ONCE = 2**18  # between two chances for Ctrl-C
+_NEWEST_LAGS = 4
+
+
+def _by_engine(function: GeneratingFunction, part: str, values: Array, out: Array, method: str, tol: float) -> None:
+    count, width = values.shape
+    engine = new_engine(function, part, width, count, method, tol)
+    rows = engine.block * max(1, (2**12 if method == "direct" else _VALUES_AT_ONCE) // (engine.block * width))
+    for first in range(0, count, rows):
+        convolve_rows(engine.address, values[first : first + rows].ravel(), out[first : first + rows].ravel())
+
+
+def _by_one_transform(function: GeneratingFunction, part: str, values: Array, out: Array, tol: float) -> int:
+    """The O(N log N) route. Returns how many first rows its rounding may have swamped."""
+    count = len(values)
+    kernel, length = getattr(weights(function, count), part), scipy.fft.next_fast_len(2 * count - 1, real=True)
+    spectrum = scipy.fft.rfft(values, length, axis=0)
+    spectrum *= scipy.fft.rfft(kernel, length)[:, None]
+    whole = scipy.fft.irfft(spectrum, length, axis=0, overwrite_x=True)
+    out[...] = whole[:count]
+    # One transform spreads its rounding evenly; a row is safe if a lower bound of sum |w u| is well above it.
+    peak = np.maximum(whole.max(axis=0), -whole.min(axis=0))
+    noise = 4e-16 * peak + 2e-16 * np.abs(kernel).max() * np.abs(values).max(axis=0)
+    rows, columns = np.nonzero(~(np.abs(out) >= noise / tol))
+    bound = sum(abs(kernel[lag]) * np.abs(values[rows - lag, columns]) * (rows >= lag)
+                for lag in range(min(_NEWEST_LAGS, count)))
+    return int(rows[~(bound >= noise[columns] / tol)].max(initial=-1)) + 1
+
+
+def _real_convolution(function: GeneratingFunction, part: str, values: Array, method: str, tol: float) -> Array:
+    out = np.empty(values.shape)
+    doubtful = _by_one_transform(function, part, values, out, tol) if method == "fft" else len(values)
+    if doubtful:
+        _by_engine(function, part, values[:doubtful], out[:doubtful], method, tol)
+    return out
+
+
+def convolve(function: GeneratingFunction, values: Array, method: str, tol: float) -> Array:
+    """out[n] = sum_j w_j values[n - j] for a clean array (samples, series), complex if the weights are."""
+    floats = as_floats(values)
+    method = choose_method(function, floats.shape[1], len(floats), method, tol)
+    out = _real_convolution(function, "real", floats, method, tol).view(values.dtype)
+    if not function.is_real:
+        out += 1j * _real_convolution(function, "imag", floats, method, tol).view(complex)
+    return out
