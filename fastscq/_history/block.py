@@ -84,7 +84,9 @@ def add_lagged(header: Any, panel: int, out: Any, rows: int, values: Any, depth:
 def refresh(header: Any, panel: int) -> None:
     """Add the block's values so far to its next four rows, so that a step itself sums at most three."""
     done = header.position
-    add_lagged(header, panel, block_rows(header, panel, done), np.int64(TILE_ROWS), block_rows(header, panel, 0), done, done)
+    add_lagged(
+        header, panel, block_rows(header, panel, done), np.int64(TILE_ROWS), block_rows(header, panel, 0), done, done
+    )
 
 
 @kernel(inline=True)
@@ -104,11 +106,11 @@ def past_number(address: int) -> float:
 
 
 @kernel(inner=True)
-def past_vector(address: int, out: Any) -> None:
-    """Write the history sum into `out`."""
+def past_vector(address: int, out: Any, scale: float) -> None:
+    """Write `scale` times the history sum into `out`."""
     header = header_at(address)
     if header.width == 1:
-        out[0] = past_number(address)
+        out[0] = scale * past_number(address)
         return
     lags, position = floats_at(header.lags + 8 * header.block, TILE_ROWS), header.position
     recent = position % TILE_ROWS
@@ -120,7 +122,7 @@ def past_vector(address: int, out: Any) -> None:
         u2 = block_rows(header, panel, position - min(recent, 2))
         u3 = block_rows(header, panel, position - recent)
         for i in range(used_columns(header, panel)):
-            target[i] = fma(w1, u1[i], fma(w2, u2[i], fma(w3, u3[i], pending[i])))
+            target[i] = scale * fma(w1, u1[i], fma(w2, u2[i], fma(w3, u3[i], pending[i])))
 
 
 @kernel(inline=True)

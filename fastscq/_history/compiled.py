@@ -20,10 +20,8 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from .._support.cache import SOURCE_DIGEST
 from .._support.jit import kernel
-from .._support.native import floats_at, integers_at, vector_reader
+from .._support.native import complexes_at, floats_at, integers_at
 from .block import header_at, make_room, past_number, past_vector, push_number, push_vector
-
-_complexes_at = vector_reader(types.complex128)
 
 
 @kernel()
@@ -43,10 +41,10 @@ def past_to_spare(address: int) -> None:
     """Leave the history sum at the start of the header's spare memory."""
     header = header_at(address)
     total = floats_at(header.spare, header.width)
-    past_vector(address, total)
+    past_vector(address, total, 1.0)
     if header.twin:
         other = floats_at(header.spare + 8 * header.width, header.width)
-        past_vector(header.twin, other)
+        past_vector(header.twin, other, 1.0)
         for i in range(0, header.width, 2):
             total[i] -= other[i + 1]
             total[i + 1] += other[i]
@@ -121,7 +119,7 @@ def _w0(history: Any) -> Any:
 
 def _accessors(history: Any) -> tuple[Any, Any]:
     """Kernels address -> the spare memory as values, and address -> the shape, which is stored after it."""
-    values_at, per_value = (_complexes_at, 2) if history.complex_values else (floats_at, 1)
+    values_at, per_value = (complexes_at, 2) if history.complex_values else (floats_at, 1)
     ndim = history.dimensions
 
     @kernel(inline=True, allocates=True)

@@ -38,6 +38,7 @@ def estimated_costs(function: GeneratingFunction, width: int, steps: int, tol: f
     modes = len(function.branches) * (4 + 0.12 * -math.log(tol) * math.log(2 + steps / window))
     return {
         "direct": work * steps / 2 * _MULTIPLY_ADD,
-        "fft": work * DIRECT_REACH * _MULTIPLY_ADD + sum((work + steps) * _FFT_LEVEL + 3e4 * parts for _, parts in levels),
+        "fft": work * DIRECT_REACH * _MULTIPLY_ADD
+        + sum((work + steps) * _FFT_LEVEL + 3e4 * parts for _, parts in levels),
         "soe": work * (2 * modes + 1.5 * window) * _MULTIPLY_ADD + _FIT if window <= LONGEST_WINDOW else math.inf,
     }

@@ -58,9 +58,11 @@ class DirectEngine(Engine):
         super().__init__(width, limit)
         self._function, self._part = function, part
         capacity = min(limit, max(capacity, _FIRST_CAPACITY))
-        require_memory(self.bytes_needed(width, capacity, limit),
-                       f"the {self.name!r} history of {width} unknowns by {capacity} steps",
-                       "use 'soe', whose memory does not grow with the steps")
+        require_memory(
+            self.bytes_needed(width, capacity, limit),
+            f"the {self.name!r} history of {width} unknowns by {capacity} steps",
+            "use 'soe', whose memory does not grow with the steps",
+        )
         panels, stride = panel_layout(width)
         self._store = aligned_zeros(panels, (capacity // BLOCK + 1) * BLOCK, stride)
         self._prepare(capacity, [address_of(self._store), self._store.shape[1]])
@@ -84,7 +86,11 @@ class DirectEngine(Engine):
     def restore(self, arrays: Mapping[str, Array]) -> None:
         """Continue from a snapshot. The engine is new, and has room for it."""
         count, values = int(arrays["count"]), arrays["values"]
-        if values.shape != (count - count % BLOCK, self.width) or values.dtype != float or count > self.header["capacity"]:
+        if (
+            values.shape != (count - count % BLOCK, self.width)
+            or values.dtype != float
+            or count > self.header["capacity"]
+        ):
             raise ValueError("its values do not match its count")
         self._take_finished_blocks(values)
         self._restore_state(arrays)

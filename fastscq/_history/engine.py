@@ -52,8 +52,10 @@ def _grow(reference: "weakref.ref[Engine]") -> None:
     engine = reference()
     assert engine is not None
     if engine.count >= engine.limit:
-        raise ValueError(f"this history is full: steps={engine.limit - 1} allows {engine.limit} values; "
-                         "give a larger steps, or steps=None")
+        raise ValueError(
+            f"this history is full: steps={engine.limit - 1} allows {engine.limit} values; "
+            "give a larger steps, or steps=None"
+        )
     engine.enlarge()
 
 
@@ -71,7 +73,9 @@ class Engine:
         self._grow = functools.partial(_grow, weakref.ref(self))
         self.header["grow"], self.header["width"] = id(self._grow), width
 
-    def _install(self, catch_up: Any, weights: Array, block: int, modes: int, capacity: int, tables: list[Array]) -> None:
+    def _install(
+        self, catch_up: Any, weights: Array, block: int, modes: int, capacity: int, tables: list[Array]
+    ) -> None:
         """Allocate an empty state. The first of `tables` is what `catch_up` finds at header.method."""
         panels, stride = panel_layout(self.width)
         self._catch_up, self._tables, self.block = catch_up, tables, block

@@ -39,7 +39,14 @@ def _multiply_add(total: Any, values: Any, weights: Any, first: int, count: int,
             imag[k] = fma(a[k], y[k], fma(b[k], x[k], imag[k]))
         return
     for k in range(count):
-        real_k, imag_k, x_k, y_k, a_k, b_k = real[k * stride :], imag[k * stride :], x[k * stride :], y[k * stride :], a[k], b[k]
+        real_k, imag_k, x_k, y_k, a_k, b_k = (
+            real[k * stride :],
+            imag[k * stride :],
+            x[k * stride :],
+            y[k * stride :],
+            a[k],
+            b[k],
+        )
         for j in range(stride):
             real_k[j] = fma(a_k, x_k[j], fma(-b_k, y_k[j], real_k[j]))
         for j in range(stride):

@@ -66,8 +66,16 @@ class History:
     1.375
     """
 
-    def __init__(self, rule: Rule, shape: Any = (), *, steps: int | None = None, method: str = "auto",
-                 tol: float = 1e-12, dtype: Any = float) -> None:
+    def __init__(
+        self,
+        rule: Rule,
+        shape: Any = (),
+        *,
+        steps: int | None = None,
+        method: str = "auto",
+        tol: float = 1e-12,
+        dtype: Any = float,
+    ) -> None:
         self._configure(rule, shape, steps, tol, dtype)
         function, width = rule._function, self._width
         chosen = choose_method(function, width, self._steps, checks.choice("method", method, METHODS), self._tol)
@@ -166,10 +174,14 @@ class History:
         rule = from_description(fields["scheme"]).rule(complex(*fields["alpha"]))
         history._configure(rule, fields["shape"], fields["steps"], fields["tol"], fields["dtype"])
         method = checks.choice("method", fields["method"], METHODS[1:])
-        history._attach([
-            restored_engine(rule._function, part, history._width, history._steps, method, files.under_prefix(part, arrays))
-            for part in history._parts
-        ])
+        history._attach(
+            [
+                restored_engine(
+                    rule._function, part, history._width, history._steps, method, files.under_prefix(part, arrays)
+                )
+                for part in history._parts
+            ]
+        )
         return history
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -41,7 +41,9 @@ def choose_method(function: GeneratingFunction, width: int, steps: int | None, m
     return candidates[0]
 
 
-def new_engine(function: GeneratingFunction, part: str, width: int, steps: int | None, method: str, tol: float) -> Engine:
+def new_engine(
+    function: GeneratingFunction, part: str, width: int, steps: int | None, method: str, tol: float
+) -> Engine:
     """An empty engine for the "real" or "imag" part of the weights, which takes steps + 1 values."""
     limit = (MAX_STEPS if steps is None else steps) + 1
     if method == "soe":
@@ -49,8 +51,15 @@ def new_engine(function: GeneratingFunction, part: str, width: int, steps: int |
     return _storing_class(method)(function, part, width, limit, 0 if steps is None else limit)
 
 
-def restored_engine(function: GeneratingFunction, part: str, width: int, steps: int | None, method: str,
-                    arrays: Mapping[str, Array], reserve: bool = False) -> Engine:
+def restored_engine(
+    function: GeneratingFunction,
+    part: str,
+    width: int,
+    steps: int | None,
+    method: str,
+    arrays: Mapping[str, Array],
+    reserve: bool = False,
+) -> Engine:
     """An engine that continues from a snapshot. Unless told to `reserve` more, it allocates in proportion to it."""
     limit = (MAX_STEPS if steps is None else steps) + 1
     if method == "soe":

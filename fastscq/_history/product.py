@@ -56,14 +56,19 @@ class _TileWriter:
         for total in sums.values():
             builder.store(_VECTOR([0.0] * LANES), total)
         with cgutils.for_range(builder, self.depth) as loop:
-            ys = [self._pointer(self.y, self._index(loop.index, self.y_stride, LANES * j), _VECTOR) for j in range(vectors)]
+            ys = [
+                self._pointer(self.y, self._index(loop.index, self.y_stride, LANES * j), _VECTOR)
+                for j in range(vectors)
+            ]
             ys = [builder.load(pointer, align=8) for pointer in ys]
             for i in range(rows):
                 x = self._broadcast(self._pointer(self.x, self._index(loop.index, self.x_step, i)))
                 for j, y in enumerate(ys):
                     builder.store(self._call("fmuladd", x, y, builder.load(sums[i, j])), sums[i, j])
-        targets = {(i, j): self._pointer(self.out, self._index(_INDEX(i), self.out_stride, LANES * j), _VECTOR)
-                   for i, j in places}
+        targets = {
+            (i, j): self._pointer(self.out, self._index(_INDEX(i), self.out_stride, LANES * j), _VECTOR)
+            for i, j in places
+        }
         with builder.if_then(builder.icmp_unsigned("!=", self.mode, _INDEX(OVERWRITE))):  # noqa: SIM117
             with builder.if_else(builder.icmp_unsigned("==", self.mode, _INDEX(ACCUMULATE))) as (accumulate, decay):
                 with accumulate:
@@ -137,4 +142,6 @@ def product(out: Any, x: Any, x_start: int, x_step: int, y: Any, stride: int, sh
         vectors = min(_TILE_VECTORS, (columns - j) // LANES)
         for i in range(0, rows, TILE_ROWS):
             target = out_at + 8 * (i * stride + j)
-            _block_tile(vectors, (target, stride, x_at + 8 * i, x_step, y_at + 8 * j, stride, depth, mode + per_row * i))
+            _block_tile(
+                vectors, (target, stride, x_at + 8 * i, x_step, y_at + 8 * j, stride, depth, mode + per_row * i)
+            )

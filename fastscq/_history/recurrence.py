@@ -29,8 +29,9 @@ class Recurrence(NamedTuple):
 
 def _lower_sums(branch: Branch, t: Array) -> Array:
     """How running sum i feeds each mode after t steps: shape (sums, len(t), modes)."""
-    return np.array([np.c_[np.zeros((len(t), i)), branch._replace(sums=branch.sums - i).responses(t)]
-                     for i in range(branch.sums)]).reshape(branch.sums, len(t), branch.size)
+    return np.array(
+        [np.c_[np.zeros((len(t), i)), branch._replace(sums=branch.sums - i).responses(t)] for i in range(branch.sums)]
+    ).reshape(branch.sums, len(t), branch.size)
 
 
 def _branch_matrices(branch: Branch, coefficients: Array, block: int) -> tuple[Array, Array, Array, Array]:
@@ -61,8 +62,11 @@ def _keep_total(window: Array, function: GeneratingFunction, tail: Tail, horizon
     if function.alpha.real >= 0 or not tail.branches or any(branch.sums for branch in tail.branches):
         return
     count = max(horizon, tail.start) + 1 - tail.start
-    geometric = [(1 - phase(b.ratio, np.array(count)) - phase(b.ratio, np.array(count)) * np.expm1(-count * b.rates))
-                 / (1 - b.ratio - b.ratio * np.expm1(-b.rates)) for b in tail.branches]
+    geometric = [
+        (1 - phase(b.ratio, np.array(count)) - phase(b.ratio, np.array(count)) * np.expm1(-count * b.rates))
+        / (1 - b.ratio - b.ratio * np.expm1(-b.rates))
+        for b in tail.branches
+    ]
     last = np.array([tail.start + count - 1])
     exact = weight_sequence(function.summed(1), int(last[0]) + 1).at(last)
     terms = np.r_[exact, -window, -tail.coefficients * np.concatenate(geometric)]
@@ -85,7 +89,9 @@ def recurrence_for(function: GeneratingFunction, part: str, horizon: int, tol: f
     pairs = sorted(zip(tail.branches, coefficients, strict=False), key=lambda pair: pair[0].ratio.imag != 0)
     pieces = [_branch_matrices(*pair, block) for pair in pairs]
     padding = -sum(len(piece[0]) for piece in pieces) % TILE_ROWS
-    pieces.insert(0, (np.zeros((padding, block)), np.zeros((block, padding)), np.zeros((padding,) * 2), np.zeros(padding, bool)))
+    pieces.insert(
+        0, (np.zeros((padding, block)), np.zeros((block, padding)), np.zeros((padding,) * 2), np.zeros(padding, bool))
+    )
     outputs, gains, transitions, couplings = zip(*pieces, strict=True)
 
     # Modes that feed others go last, next to the block, so that one product reads both.

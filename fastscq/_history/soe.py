@@ -24,13 +24,19 @@ def _catch_up(address: int, first: int, end: int, thread: int) -> None:
         return
     tables = integers_at(header.method, 4)
     depth, change = tables[3], tables[2]
-    output, gain, sums = floats_at(tables[0], modes * block), floats_at(tables[1], depth * modes), scratch_rows(header, thread)
+    output, gain, sums = (
+        floats_at(tables[0], modes * block),
+        floats_at(tables[1], depth * modes),
+        scratch_rows(header, thread),
+    )
     zero = np.int64(0)
     for panel in range(first, end):
         state, rows, columns = panel_rows(header, panel), block_rows(header, panel, 0), padded_columns(header, panel)
         product(sums, output, zero, block, state, stride, (block, columns, modes), np.int64(OVERWRITE))
         add_lagged(header, panel, sums, block, rows, block, block)
-        product(state, gain, zero, modes, state[(modes + block - depth) * stride :], stride, (modes, columns, depth), change)
+        product(
+            state, gain, zero, modes, state[(modes + block - depth) * stride :], stride, (modes, columns, depth), change
+        )
         copy(rows, sums, len(rows))
 
 
@@ -48,8 +54,11 @@ class SoeEngine(Engine):
         self._recurrence = recurrence
         modes, block = recurrence.output.shape
         panels, stride = panel_layout(width)
-        require_memory(8 * (modes + block) * panels * stride, f"the 'soe' history of {width} unknowns",
-                       "use fewer unknowns or a larger tol")
+        require_memory(
+            8 * (modes + block) * panels * stride,
+            f"the 'soe' history of {width} unknowns",
+            "use fewer unknowns or a larger tol",
+        )
         self.exponentials = int(np.count_nonzero(recurrence.gain.any(axis=0)))
         tables = [_aligned_copy(table) for table in recurrence[1:]]
         directory = np.array([*map(address_of, tables), len(recurrence.gain)], np.int64)
@@ -65,7 +74,9 @@ class SoeEngine(Engine):
         (modes, block), depth = recurrence.output.shape, len(recurrence.gain)
         expected = [(2 * block,), (modes, block), (depth, modes), (modes,)]
         whole_tiles = block > 0 and block % TILE_ROWS == modes % TILE_ROWS == 0 and block <= depth <= block + modes
-        fits = all(table.shape == shape and table.dtype == float for table, shape in zip(recurrence, expected, strict=True))
+        fits = all(
+            table.shape == shape and table.dtype == float for table, shape in zip(recurrence, expected, strict=True)
+        )
         if not (whole_tiles and fits and arrays["state"].shape == (modes + block, width)):
             raise ValueError("its tables do not fit together")
         engine = cls(recurrence, width, limit)

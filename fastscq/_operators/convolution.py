@@ -33,8 +33,10 @@ def _by_one_transform(function: GeneratingFunction, part: str, values: Array, ou
     peak = np.maximum(whole.max(axis=0), -whole.min(axis=0))
     noise = 4e-16 * peak + 2e-16 * np.abs(kernel).max() * np.abs(values).max(axis=0)
     rows, columns = np.nonzero(~(np.abs(out) >= noise / tol))
-    bound = sum(abs(kernel[lag]) * np.abs(values[rows - lag, columns]) * (rows >= lag)
-                for lag in range(min(_NEWEST_LAGS, count)))
+    bound = sum(
+        abs(kernel[lag]) * np.abs(values[rows - lag, columns]) * (rows >= lag)
+        for lag in range(min(_NEWEST_LAGS, count))
+    )
     return int(rows[~(bound >= noise[columns] / tol)].max(initial=-1)) + 1
 
 

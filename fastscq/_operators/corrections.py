@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
 from .._support.checks import Array
 
@@ -21,11 +20,6 @@ def add_sequences(out: Array, first: int, sequences: Sequence[AsymptoticSequence
     for start in range(0, len(out), rows):
         part = out[start : start + rows]
         part += np.array([sequence.values(first + start, len(part)) for sequence in sequences]).T @ amplitudes
-
-
-def amplitudes(values: Array, exponents: tuple[float, ...]) -> Array:
-    """The a_sigma with which sum a_sigma j^sigma passes through the starting samples."""
-    return starting.amplitude_matrix(exponents) @ values[starting.sample_indices(exponents)]
 
 
 def polynomial(values: Array, degree: int) -> Array:

@@ -10,14 +10,12 @@ from .._history.methods import METHODS
 from .._rules import starting
 from .._rules.rule import Rule
 from .._rules.scheme import Scheme, checked_scheme
-from .._rules.schemes import BDF
+from .._rules.schemes import DEFAULT_SCHEME
 from .._support import checks
 from .._support.checks import Array
 from .._support.memory import require_memory
 from . import corrections
 from .convolution import convolve
-
-_BDF2 = BDF(2)
 
 
 def _checked_order(alpha: Any, other: str) -> Any:
@@ -54,14 +52,14 @@ def _corrected_sum(values: Array, rule: Rule, correction: Any, method: str, tol:
             corrections.add_sequences(out[first:end], first, residuals, amplitudes)
     elif correction and correction != "auto":
         residuals = [rule._residual(exponent, count) for exponent in correction]
-        corrections.add_sequences(out, 0, residuals, corrections.amplitudes(values, correction))
+        corrections.add_sequences(out, 0, residuals, starting.amplitudes(values, correction))
     return out
 
 
 def _taylor_terms(values: Array, rule: Rule, correction: Any, terms: int) -> Array:
     """h^k f^(k)(0) / k! for k < terms, estimated from the first samples to the rule's order."""
     if correction and correction != "auto":
-        amplitudes = corrections.amplitudes(values, correction)
+        amplitudes = starting.amplitudes(values, correction)
         return np.array([amplitudes[correction.index(k)] if k else values[0] for k in range(terms)])
     return corrections.polynomial(values, min(rule._finite_order + terms - 2, len(values) - 1))[:terms]
 
@@ -101,19 +99,28 @@ def _mark_unbounded_start(first: Array, start: Array, rule: Rule) -> None:
         parts[directions != 0] = np.copysign(np.inf, directions[directions != 0])
 
 
-def _apply(f: Any, order: Any, h: Any, scheme: Any, correction: Any, axis: Any, method: Any, tol: Any, kind: str) -> Array:
+def _apply(
+    f: Any, order: Any, h: Any, scheme: Any, correction: Any, axis: Any, method: Any, tol: Any, kind: str
+) -> Array:
     rule, step = checked_scheme(scheme).rule(order), checks.positive("h", h)
-    correction, method, tol = _checked_correction(correction), checks.choice("method", method, METHODS), checks.tolerance(tol)
+    correction, method, tol = (
+        _checked_correction(correction),
+        checks.choice("method", method, METHODS),
+        checks.tolerance(tol),
+    )
     data = checks.array("f", f)
     if not data.ndim:
         raise ValueError(f"f must be an array of samples, got the single number {data}")
     axis = checks.integer("axis", axis, -data.ndim, data.ndim - 1)
     data = np.moveaxis(data, axis, 0)
     dtype = np.result_type(data, rule._function.dtype)
-    if not data.size or rule.alpha == rule.shift == 0 and rule.order == math.inf:
+    if not data.size or (rule.alpha == rule.shift == 0 and rule.order == math.inf):
         return np.moveaxis(data, 0, axis).astype(dtype)
-    require_memory((10 if method == "fft" else 3) * data.size * dtype.itemsize, f"f of {data.size} samples",
-                   "work on fewer series at a time, or step through a History")
+    require_memory(
+        (10 if method == "fft" else 3) * data.size * dtype.itemsize,
+        f"f of {data.size} samples",
+        "work on fewer series at a time, or step through a History",
+    )
     values = checks.clean(data.reshape(len(data), -1), dtype)
     with np.errstate(over="ignore", invalid="ignore"):
         if kind == "integral":
@@ -128,8 +135,17 @@ def _apply(f: Any, order: Any, h: Any, scheme: Any, correction: Any, axis: Any, 
     return np.moveaxis(out.reshape(data.shape), 0, axis)
 
 
-def integral(f: Any, alpha: complex, h: float, *, scheme: Scheme = _BDF2, correction: Any = "auto", axis: int = 0,
-             method: str = "auto", tol: float = 1e-12) -> Array:
+def integral(
+    f: Any,
+    alpha: complex,
+    h: float,
+    *,
+    scheme: Scheme = DEFAULT_SCHEME,
+    correction: Any = "auto",
+    axis: int = 0,
+    method: str = "auto",
+    tol: float = 1e-12,
+) -> Array:
     """The Riemann-Liouville integral of equally spaced samples.
 
     I^alpha f(t) = 1 / Gamma(alpha) * integral from 0 to t of (t - s)^(alpha - 1) f(s) ds.
@@ -164,8 +180,18 @@ def integral(f: Any, alpha: complex, h: float, *, scheme: Scheme = _BDF2, correc
     return _apply(f, _checked_order(alpha, "derivative"), h, scheme, correction, axis, method, tol, "integral")
 
 
-def derivative(f: Any, alpha: complex, h: float, *, kind: str = "caputo", scheme: Scheme = _BDF2,
-               correction: Any = "auto", axis: int = 0, method: str = "auto", tol: float = 1e-12) -> Array:
+def derivative(
+    f: Any,
+    alpha: complex,
+    h: float,
+    *,
+    kind: str = "caputo",
+    scheme: Scheme = DEFAULT_SCHEME,
+    correction: Any = "auto",
+    axis: int = 0,
+    method: str = "auto",
+    tol: float = 1e-12,
+) -> Array:
     """The fractional derivative of equally spaced samples.
 
     With m = ceil(Re alpha), Caputo's is I^(m - alpha) applied to the m-th derivative of f, and Riemann-Liouville's

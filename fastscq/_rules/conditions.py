@@ -31,15 +31,23 @@ class RuleCheck:
 
     def __repr__(self) -> str:
         names = ("stable", "condition_omega", "monotone")
-        return "\n".join(f"{name}: {getattr(self, name)} ({why})" for name, why in zip(names, self.reasons, strict=True))
+        return "\n".join(
+            f"{name}: {getattr(self, name)} ({why})" for name, why in zip(names, self.reasons, strict=True)
+        )
 
 
 def _stability(function: GeneratingFunction) -> tuple[bool, str]:
     for ratio, exponent in function.branches:
         if -exponent.real > function.alpha.real + 1e-12:
-            return False, (f"the singularity at xi = {1 / ratio:.4g} adds weights of size n^{-exponent.real - 1:.4g}, "
-                           f"above n^{function.alpha.real - 1:.4g}")
+            return False, (
+                f"the singularity at xi = {1 / ratio:.4g} adds weights of size n^{-exponent.real - 1:.4g}, "
+                f"above n^{function.alpha.real - 1:.4g}"
+            )
     return True, "no singularity on the unit circle is stronger than the one at xi = 1"
+
+
+def has_stable_weights(function: GeneratingFunction) -> bool:
+    return _stability(function)[0]
 
 
 def _monotony(function: GeneratingFunction) -> tuple[bool, str]:

@@ -15,8 +15,9 @@ _MOST_COEFFICIENTS = 65
 def _coefficients(name: str, value: Any) -> tuple[float, ...]:
     values = checks.real_vector(name, value)
     if not values.any() or len(values) > _MOST_COEFFICIENTS:
-        raise ValueError(f"{name} must hold 1 to {_MOST_COEFFICIENTS} coefficients, not all zero, "
-                         f"got {checks.shown(value)}")
+        raise ValueError(
+            f"{name} must hold 1 to {_MOST_COEFFICIENTS} coefficients, not all zero, got {checks.shown(value)}"
+        )
     if not 1e-12 < np.abs(values).max() < 1e12:
         raise ValueError(f"the largest coefficient of {name} must lie between 1e-12 and 1e12; rescale it")
     return tuple(values.tolist())
@@ -67,11 +68,14 @@ class Rational(Scheme):
         # If both scales are off they may still cancel for one alpha, which `rule` decides.
         inner, outer = _agree(sum(self.p1), -_slope_at_one(self.p2)), _agree(sum(self.p4), sum(self.p3))
         if outer and not inner:
-            raise ValueError(f"Rational is not consistent: p1(1) = {sum(self.p1):.10g} must equal "
-                             f"-p2'(1) = {-_slope_at_one(self.p2):.10g}")
+            raise ValueError(
+                f"Rational is not consistent: p1(1) = {sum(self.p1):.10g} must equal "
+                f"-p2'(1) = {-_slope_at_one(self.p2):.10g}"
+            )
         if inner and not outer:
-            raise ValueError(f"Rational is not consistent: p3(1) = {sum(self.p3):.10g} must equal "
-                             f"p4(1) = {sum(self.p4):.10g}")
+            raise ValueError(
+                f"Rational is not consistent: p3(1) = {sum(self.p3):.10g} must equal p4(1) = {sum(self.p4):.10g}"
+            )
 
     def _formula(self, alpha: Any) -> Formula:
         return Formula(self.p1, self.p2, self.p3, self.p4, self.shift)
@@ -103,8 +107,10 @@ class Multistep(Scheme):
         if _agree(-_slope_at_one(rho), sum(sigma)):
             rho, sigma = rho[::-1], sigma[::-1]
         if not _vanishes_at_one(rho) or not _agree(_slope_at_one(rho), sum(sigma)):
-            raise ValueError("Multistep is not consistent: it needs rho(1) = 0 and rho'(1) = sigma(1), got "
-                             f"rho(1) = {sum(rho):.10g}, rho'(1) = {_slope_at_one(rho):.10g}, sigma(1) = {sum(sigma):.10g}")
+            raise ValueError(
+                "Multistep is not consistent: it needs rho(1) = 0 and rho'(1) = sigma(1), got "
+                f"rho(1) = {sum(rho):.10g}, rho'(1) = {_slope_at_one(rho):.10g}, sigma(1) = {sum(sigma):.10g}"
+            )
         length = len(poly.polytrim(rho))
         if len(poly.polytrim(sigma)) != length:
             raise ValueError(f"Multistep needs an implicit method: rho={rho} and sigma={sigma} must have equal degree")

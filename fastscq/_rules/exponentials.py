@@ -89,7 +89,9 @@ def _sample_points(start: int, horizon: int, per_e_fold: int, neighbours: int) -
 class _RateFinder:
     """Rates for one branch, at any accuracy, from one singular value decomposition."""
 
-    def __init__(self, function: GeneratingFunction, ratio: Any, exponent: Any, start: int, horizon: int, reach: Any) -> None:
+    def __init__(
+        self, function: GeneratingFunction, ratio: Any, exponent: Any, start: int, horizon: int, reach: Any
+    ) -> None:
         self.ratio, self.sums = ratio, max(0, math.floor(-exponent.real))
         self._strengths = np.zeros(0)
         if is_whole(-exponent):  # a pole, whose part of the weights is a polynomial
@@ -127,7 +129,9 @@ def _least_squares(matrix: Array, target: Array) -> Array:
     q, r = scipy.linalg.qr(matrix / norms, mode="economic", check_finite=False)
     solution = np.zeros(len(norms), np.result_type(matrix, target))
     for _ in range(2):  # the second pass refines the first
-        solution += scipy.linalg.solve_triangular(r, q.conj().T @ (target - matrix @ solution), check_finite=False) / norms
+        solution += (
+            scipy.linalg.solve_triangular(r, q.conj().T @ (target - matrix @ solution), check_finite=False) / norms
+        )
     return solution
 
 
@@ -167,8 +171,10 @@ def window_length(function: GeneratingFunction, tol: float, shortest: int = _STE
 def _fit(function: GeneratingFunction, horizon: int, tol: float, shortest: int) -> Tail:
     window = window_length(function, tol, shortest)
     if window > LONGEST_WINDOW:
-        raise FitError(f"the weights of this rule settle only after {window} steps, too late for a sum of "
-                       "exponentials; use the 'fft' method")
+        raise FitError(
+            f"the weights of this rule settle only after {window} steps, too late for a sum of "
+            "exponentials; use the 'fft' method"
+        )
     if not function.branches:
         return Tail(window + 1, (), np.zeros(0))
     reached = np.inf
@@ -179,8 +185,10 @@ def _fit(function: GeneratingFunction, horizon: int, tol: float, shortest: int) 
         if error <= tol:
             return tail
         reached = min(reached, error)
-    raise FitError(f"no sum of exponentials meets tol={tol:g} for this rule (the best reached {reached:.1e}); "
-                   "use a larger tol, or the 'fft' method")
+    raise FitError(
+        f"no sum of exponentials meets tol={tol:g} for this rule (the best reached {reached:.1e}); "
+        "use a larger tol, or the 'fft' method"
+    )
 
 
 def rounded_horizon(steps: int) -> int:
@@ -215,8 +223,10 @@ class ExponentialFit:
     @classmethod
     def of(cls, function: GeneratingFunction, steps: int, tol: float) -> "ExponentialFit":
         if any(exponent.real <= -1 and exponent != -1 for _, exponent in function.branches):
-            raise ValueError("the weights of this rule grow with n, so no decaying exponentials fit them; "
-                             "History(method='soe') handles such rules by running sums")
+            raise ValueError(
+                "the weights of this rule grow with n, so no decaying exponentials fit them; "
+                "History(method='soe') handles such rules by running sums"
+            )
         tail = fit_tail(function, steps, tol, _PUBLISHED_WINDOW)
         decays = np.concatenate([[], *(np.r_[np.zeros(branch.sums), branch.rates] for branch in tail.branches)])
         ratios = np.array([branch.ratio for branch in tail.branches for _ in range(branch.size)])

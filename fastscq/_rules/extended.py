@@ -27,8 +27,11 @@ def accurate_residuals(function: GeneratingFunction, shift: Any, order: float, e
     if rounding > _ACCEPTED_LOSS * size and head <= _LONGEST_HEAD:
         values[:head] = _extended_head(function, shift, order, exponent, head)
     elif rounding > 1e-10 * size:
-        warn(f"the starting weights for the exponent {exponent} are right only to {rounding:.0e} in the first {head} "
-             "rows, because the generating function has a singularity close to the unit circle", AccuracyWarning)
+        warn(
+            f"the starting weights for the exponent {exponent} are right only to {rounding:.0e} in the first {head} "
+            "rows, because the generating function has a singularity close to the unit circle",
+            AccuracyWarning,
+        )
     return values
 
 

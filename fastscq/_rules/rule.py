@@ -141,8 +141,10 @@ class Rule:
         with np.errstate(all="ignore"):
             values = weights(self._function.power(-1), count)
         if not np.isfinite(values).all():
-            raise ValueError(f"the inverse weights of {self!r} overflow before n={count}, "
-                             "because its generating function has a zero inside the unit disc")
+            raise ValueError(
+                f"the inverse weights of {self!r} overflow before n={count}, "
+                "because its generating function has a zero inside the unit disc"
+            )
         return values
 
     def check(self) -> conditions.RuleCheck:
@@ -168,8 +170,10 @@ class Rule:
         (True, True)
         """
         if self.alpha.real >= 1:
-            raise ValueError(f"exponentials need Re alpha < 1, got alpha={self.alpha}; "
-                             "History(method='soe') handles higher orders by running sums")
+            raise ValueError(
+                f"exponentials need Re alpha < 1, got alpha={self.alpha}; "
+                "History(method='soe') handles higher orders by running sums"
+            )
         return ExponentialFit.of(self._function, checks.integer("steps", steps, 1, 2**53), checks.tolerance(tol))
 
     @functools.cached_property

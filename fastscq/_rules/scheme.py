@@ -28,7 +28,12 @@ class Formula(NamedTuple):
 
     def function(self, alpha: Any) -> GeneratingFunction:
         sign = -1.0 if self.p2[0] < 0 else 1.0  # p1 / p2 is the same, and its power's branch the principal one
-        powers = [(sign * np.array(self.p1), alpha), (sign * np.array(self.p2), -alpha), (self.p3, 1.0), (self.p4, -1.0)]
+        powers = [
+            (sign * np.array(self.p1), alpha),
+            (sign * np.array(self.p2), -alpha),
+            (self.p3, 1.0),
+            (self.p4, -1.0),
+        ]
         return GeneratingFunction.from_powers(powers)
 
 
@@ -67,12 +72,16 @@ def _consistent_function(formula: Formula, alpha: Any) -> GeneratingFunction:
     function = formula.function(alpha)
     for ratio, _ in function.singularities:
         if abs(ratio) > 1 and not on_circle(ratio):
-            raise ValueError(f"its generating function is singular at xi = {1 / ratio:.4g}, inside the unit disc, "
-                             "so the weights grow exponentially; choose other parameters")
+            raise ValueError(
+                f"its generating function is singular at xi = {1 / ratio:.4g}, inside the unit disc, "
+                "so the weights grow exponentially; choose other parameters"
+            )
     limit = function.local_series(1.0)[0]
     if abs(function.alpha - alpha) > 1e-12 or not abs(limit - 1) < 1e-9:
-        raise ValueError(f"it is not consistent: near xi = 1 its generating function is {plain(limit):.10g} "
-                         f"(1 - xi)^{-function.alpha:.10g}, where (1 - xi)^{-alpha:.10g} is needed")
+        raise ValueError(
+            f"it is not consistent: near xi = 1 its generating function is {plain(limit):.10g} "
+            f"(1 - xi)^{-function.alpha:.10g}, where (1 - xi)^{-alpha:.10g} is needed"
+        )
     return function
 
 
@@ -111,4 +120,6 @@ def from_description(description: Sequence[Any]) -> Scheme:
     nested = [isinstance(value, list) and bool(value) and isinstance(value[0], str) for value in arguments]
     if name not in Scheme.by_name:
         raise ValueError(f"unknown scheme {checks.shown(name)}; the schemes are {', '.join(Scheme.by_name)}")
-    return Scheme.by_name[name](*(from_description(v) if inner else v for v, inner in zip(arguments, nested, strict=True)))
+    return Scheme.by_name[name](
+        *(from_description(v) if inner else v for v, inner in zip(arguments, nested, strict=True))
+    )

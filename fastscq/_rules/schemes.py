@@ -58,6 +58,9 @@ class BDF(Scheme):
         return Formula(p2=series.in_powers_of_xi(np.r_[0, 1 / np.arange(1, self.order + 1)]))
 
 
+DEFAULT_SCHEME = BDF(2)
+
+
 @dataclass(frozen=True)
 class Trapezoidal(Scheme):
     """The fractional trapezoidal rule (S.16): [(1 + xi) / (2 (1 - xi))]^alpha. Stable for Re alpha >= 0.

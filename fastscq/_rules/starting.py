@@ -74,6 +74,11 @@ def amplitude_matrix(exponents: tuple[float, ...]) -> Array:
         raise ValueError(f"the exponents {list(exponents)} are too close to tell apart; use fewer") from None
 
 
+def amplitudes(values: Array, exponents: tuple[float, ...]) -> Array:
+    """The a_sigma with which sum a_sigma j^sigma passes through the starting samples."""
+    return amplitude_matrix(exponents) @ values[sample_indices(exponents)]
+
+
 def _exact_head(alpha: Any, shift: Any, exponent: float, length: int) -> Array:
     """I^alpha t^exponent at n - shift. Up to t = 0 it counts as zero, unless it is a polynomial."""
     power = exponent + alpha
@@ -130,7 +135,9 @@ def _residual(function: GeneratingFunction, shift: Any, order: float, exponent: 
     return AsymptoticSequence(values, _residual_terms(function, shift, order, exponent))
 
 
-def residual(function: GeneratingFunction, shift: Any, order: float, exponent: float, length: int) -> AsymptoticSequence:
+def residual(
+    function: GeneratingFunction, shift: Any, order: float, exponent: float, length: int
+) -> AsymptoticSequence:
     """R_n = I^alpha t^exponent at n - shift, less sum w_{n-j} j^exponent, for n < length.
 
     The head carries the rounding of the sum itself, which is harmless where R_n corrects that sum.

@@ -107,6 +107,9 @@ def weight_sequence(function: GeneratingFunction, length: int) -> AsymptoticSequ
 
 def weights(function: GeneratingFunction, count: int) -> Array:
     copies = 1 + 3 * any(ratio != 1 for ratio, _ in function.branches)
-    require_memory(copies * count * np.dtype(function.dtype).itemsize, f"n={count} weights",
-                   "ask for fewer, or use rule.exponentials or History, whose memory is flat")
+    require_memory(
+        copies * count * np.dtype(function.dtype).itemsize,
+        f"n={count} weights",
+        "ask for fewer, or use rule.exponentials or History, whose memory is flat",
+    )
     return weight_sequence(function, count).values(0, count)

@@ -43,7 +43,9 @@ def _contour(functions: Sequence[GeneratingFunction]) -> list[tuple[complex, Arr
         even = np.linspace(0, gap / 2, 2 + int(_POINTS_PER_RADIAN * gap / 2))[1:]
         return np.union1d(np.geomspace(2 * _DETOUR, gap / 2, 200), even)
 
-    return [(point, np.r_[1j * offsets(gaps[i - 1])[::-1], _ARC, -1j * offsets(gaps[i])]) for i, point in enumerate(points)]
+    return [
+        (point, np.r_[1j * offsets(gaps[i - 1])[::-1], _ARC, -1j * offsets(gaps[i])]) for i, point in enumerate(points)
+    ]
 
 
 class Locus:

@@ -36,8 +36,9 @@ def vector_reader(element: Any) -> Any:
             item_size = context.get_constant(types.intp, context.get_abi_sizeof(stored))
             view = context.make_array(array_type)(context, builder)
             data = builder.inttoptr(arguments[0], stored.as_pointer())
-            context.populate_array(view, data=data, shape=[arguments[1]], strides=[item_size], itemsize=item_size,
-                                   meminfo=None)
+            context.populate_array(
+                view, data=data, shape=[arguments[1]], strides=[item_size], itemsize=item_size, meminfo=None
+            )
             return view._getvalue()
 
         return array_type(types.int64, types.intp), generate
@@ -46,6 +47,7 @@ def vector_reader(element: Any) -> Any:
 
 
 floats_at = vector_reader(types.float64)
+complexes_at = vector_reader(types.complex128)
 integers_at = vector_reader(types.int64)
 
 

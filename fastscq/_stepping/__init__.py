@@ -1,0 +1,1 @@
+"""What all solvers share: the operator in time, corrections, the chunked run and the solution."""

@@ -1,0 +1,139 @@
+"""How a run starts: starting weights, the first-steps correction, and the forcing that they leave to later steps."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.special import bernoulli
+
+from .._rules import starting
+from .._rules.asymptotic import AsymptoticSequence
+from .._rules.rule import Rule
+from .._support.checks import Array
+from .._support.jit import kernel
+from .._support.native import fma
+
+NONE, FIRST_STEPS, STARTING_WEIGHTS, REFINED = "none", "first-steps", "starting-weights", "refined"
+
+
+class Plan(NamedTuple):
+    """A correction, with the exponents on which each term of the operator, and the interpolation, is made exact."""
+
+    name: str
+    terms: Sequence[tuple[float, ...]]
+    interpolation: tuple[float, ...] = ()
+
+    @property
+    def last_sample(self) -> int:
+        return max(len(exponents) - (0 in exponents) for exponents in (*self.terms, self.interpolation))
+
+
+class Start(NamedTuple):
+    """Steps 0 to s, which are solved apart from the time loop. Rows are steps."""
+
+    plan: Plan
+    signal: Array  # what the operator acts on, less the Taylor polynomial of the initial data
+    interpolated: Array  # what the interpolation acts on
+    states: Array
+
+
+def powers(n: Array, coefficients: Array) -> Array:
+    """Rows sum_k coefficients[k] n^k."""
+    return np.vander(np.asarray(n, float), len(coefficients), increasing=True) @ coefficients
+
+
+def taylor_in_steps(derivatives: Array, h: float) -> Array:
+    """From rows y(t0), y'(t0), ... to the coefficients of n^k."""
+    return derivatives * np.array([h**k / math.factorial(k) for k in range(len(derivatives))])[:, None]
+
+
+def differenced(values: Array, times: int) -> Array:
+    """Backward differences of a sequence that is zero before it starts."""
+    return np.diff(values, times, axis=0, prepend=np.zeros((times, values.shape[1])))
+
+
+@functools.lru_cache(maxsize=64)
+def first_step_weights(order: int, shift: float) -> Array:
+    """b[n - 1, l]: a forcing sum_l a_l n^l that starts abruptly keeps `order` if step n gets sum_l b[n - 1, l] a_l more.
+
+    They solve sum_n b[n - 1, l] (n - shift)^k = -zeta(-l - k, 1 - shift) for k = 0 .. order - l - 2.
+    """
+    numbers = bernoulli(order)
+    moments = [
+        sum(math.comb(m, j) * numbers[j] * (1 - shift) ** (m - j) for j in range(m + 1)) / m for m in range(1, order)
+    ]
+    weights = np.zeros((order - 1, order - 1))
+    for power in range(order - 1):
+        count = order - 1 - power
+        weights[:count, power] = np.linalg.solve(
+            np.vander(np.arange(1, count + 1) - shift, increasing=True).T, moments[power:]
+        )
+    return weights
+
+
+def fitted_polynomial(samples: Array) -> Array:
+    """The coefficients of the polynomial in n through rows 0, 1, ..."""
+    return starting.amplitude_matrix(tuple(map(float, range(len(samples))))) @ samples
+
+
+def first_steps(order: int, shift: float, coefficients: Array, steps: int) -> Array:
+    """What steps 1 to `steps` gain for a forcing with these coefficients in powers of n."""
+    weights = first_step_weights(order, shift)[:, : len(coefficients)]
+    return np.pad(weights, ((0, steps - len(weights)), (0, 0))) @ coefficients[: order - 1]
+
+
+def residual_rows(rule: Rule, exponents: Iterable[float], steps: int) -> Array:
+    """What the rule misses of each n^sigma (columns) at steps 1 to `steps` (rows)."""
+    return np.array([rule._residual(sigma, steps + 1).values(1, steps) for sigma in exponents]).reshape(-1, steps).T
+
+
+def start_matrix(rule: Rule, exponents: tuple[float, ...], steps: int) -> Array:
+    """The corrected rule at steps 1 to `steps` (rows), acting on samples 0 to `steps`."""
+    matrix = scipy.linalg.toeplitz(rule.weights(steps + 1), np.zeros(steps + 1))[1:]
+    matrix[:, starting.sample_indices(exponents)] += residual_rows(rule, exponents, steps) @ starting.amplitude_matrix(
+        exponents
+    )
+    return matrix
+
+
+def require_solvable(matrix: Array, shift: float) -> None:
+    if not np.linalg.cond(matrix) < 1e14:
+        raise ValueError(
+            f"with this scheme (shift {shift:g}), the starting weights leave the first steps undetermined; "
+            "use a smaller shift, fewer exponents in correction, or correction='first-steps'"
+        )
+
+
+class Forcing:
+    """sum_k sequences[k][n] rows[k], for a stretch of steps at a time."""
+
+    def __init__(self, parts: Sequence[tuple[AsymptoticSequence, Array]], width: int) -> None:
+        parts = [(sequence, row) for sequence, row in parts if row.any()]
+        self._sequences = [sequence for sequence, _ in parts]
+        self.rows = np.array([row for _, row in parts], float).reshape(len(parts), width)
+        if width < len(parts):  # one sequence for each unknown is cheaper
+            used = [column for column in range(width) if self.rows[:, column].any()]
+            self._sequences = [self._combined(self.rows[:, column]) for column in used]
+            self.rows = np.eye(width)[used]
+
+    def _combined(self, factors: Array) -> AsymptoticSequence:
+        return AsymptoticSequence.combine(factors[factors != 0], [self._sequences[k] for k in np.flatnonzero(factors)])
+
+    def factors(self, first: int, count: int) -> Array:
+        """Shape (sequences, count)."""
+        table = np.zeros((len(self._sequences), count))
+        for row, sequence in zip(table, self._sequences, strict=True):
+            sequence.add_to(row, first)
+        return table
+
+
+@kernel(inline=True)
+def add_rows(target: Array, width: int, factors: Array, step: int, rows: Array) -> None:
+    """target += sum_k factors[k, step] rows[k]."""
+    for k in range(len(rows)):
+        factor = factors[k, step]
+        for i in range(width):
+            target[i] = fma(factor, rows[k, i], target[i])

@@ -1,0 +1,247 @@
+"""The fractional operator of an equation: its terms, each with a history.
+
+A derivative of order alpha acts as an integral on the ceil(alpha)-th differences of the solution, (A.17), and a step's
+unknown is the highest difference. So no step subtracts nearly equal states, and rounding does not grow like h^-alpha.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._history.block import past_number, past_vector, push_number, push_rows, push_vector
+from .._history.engine import Engine
+from .._history.methods import choose_method, new_engine, restored_engine
+from .._rules.asymptotic import AsymptoticSequence
+from .._rules.generating import GeneratingFunction
+from .._rules.rule import Rule
+from .._rules.scheme import Scheme
+from .._support import files
+from .._support.checks import Array
+from .._support.jit import kernel
+from .._support.native import fma
+from . import corrections
+from .corrections import Plan, Start, differenced
+from .interpolation import starting_parts
+from .settings import Grid
+
+
+class Term(NamedTuple):
+    """coefficient times I^(rule.alpha), on a range of the real columns of the state."""
+
+    rule: Rule
+    coefficient: float
+    columns: range
+
+    @property
+    def differences(self) -> int:
+        return max(0, math.ceil(-self.rule.alpha))
+
+    @property
+    def function(self) -> GeneratingFunction:
+        return self.rule._function.summed(self.differences)
+
+    @property
+    def part(self) -> slice:
+        return slice(self.columns.start, self.columns.stop)
+
+
+def derivative_terms(scheme: Scheme, pairs: Sequence[tuple[float, float]], columns: range) -> list[Term]:
+    """The terms for (order, coefficient) pairs, highest order first."""
+    rules = [scheme.rule(-order) for order, _ in pairs if order]
+    rules += [leading_rule(rules)._interpolation] * (len(pairs) - len(rules))
+    return [Term(rule, coefficient, columns) for rule, (_, coefficient) in zip(rules, pairs, strict=True)]
+
+
+def leading_rule(rules: Sequence[Rule]) -> Rule:
+    """The rule whose order and shift stand for all."""
+    rules = [rule for rule in rules if rule.scheme is not None]
+    if any(abs(rule.shift - rules[0].shift) > 1e-14 for rule in rules):
+        raise ValueError(
+            f"scheme={rules[0].scheme!r} takes its shift from alpha, so terms of different orders would hold at "
+            "different times; use a scheme with a shift of its own, such as fs.NewtonGregory(2, shift)"
+        )
+    return min(rules, key=lambda rule: rule._finite_order)
+
+
+class OperatorState(NamedTuple):
+    terms: Array  # rows of (engine, first column, end column, differences, whether an earlier term has these columns)
+    scales: Array  # rows of (factor, factor times w_0)
+    table: Array  # the newest state's differences; the last row is the step's unknown
+    known: Array  # the operator's value if that unknown were zero
+    spare: Array
+
+
+@kernel(inline=True)
+def open_step(state: OperatorState, width: int) -> None:
+    """Move the table one step on with a highest difference of zero, and fill `known`."""
+    table, known, terms = state.table, state.known, state.terms
+    depth = len(table) - 1
+    for k in range(depth - 2, -1, -1):
+        for i in range(width):
+            table[k, i] += table[k + 1, i]
+    for term in range(len(terms)):
+        engine, differences, adds, scale = terms[term, 0], terms[term, 3], terms[term, 4], state.scales[term, 0]
+        first, count = (0, 1) if width == 1 else (terms[term, 1], terms[term, 2] - terms[term, 1])
+        target = known[first:]
+        if count == 1:
+            total = scale * past_number(engine)
+            target[0] = target[0] + total if adds else total
+        elif adds:
+            past_vector(engine, state.spare, scale)
+            for i in range(count):
+                target[i] += state.spare[i]
+        else:
+            past_vector(engine, target, scale)
+        if differences < depth:
+            row, scale = table[differences, first:], state.scales[term, 1]
+            for i in range(count):
+                target[i] = fma(scale, row[i], target[i])
+
+
+@kernel(inline=True)
+def close_step(state: OperatorState, width: int) -> bool:
+    """Take the unknown from the table's last row. Returns whether the new state is finite."""
+    table, terms = state.table, state.terms
+    depth, finite = len(table) - 1, True
+    for k in range(depth):
+        for i in range(width):
+            value = table[k, i] + table[depth, i]
+            table[k, i] = value
+            finite &= value - value == 0
+    for term in range(len(terms)):
+        first = 0 if width == 1 else terms[term, 1]
+        if width == 1 or terms[term, 2] - first == 1:
+            push_number(terms[term, 0], table[terms[term, 3], first])
+        else:
+            push_vector(terms[term, 0], table[terms[term, 3], first:])
+    return finite
+
+
+class Operator:
+    """The terms on one grid. `taylor` holds the initial data as coefficients of n^k, and is empty for an integral."""
+
+    def __init__(self, terms: Sequence[Term], taylor: Array, grid: Grid, history: str, tol: float) -> None:
+        self.terms, self.taylor, self._steps, width = terms, taylor, grid.steps, taylor.shape[1]
+        self.rule = leading_rule([term.rule for term in terms])
+        self.scales = [term.coefficient * grid.h**term.rule.alpha for term in terms]
+        self.state = OperatorState(
+            np.zeros((len(terms), 5), np.int64),
+            np.zeros((len(terms), 2)),
+            np.zeros((len(taylor) + 1, width)),
+            np.zeros(width),
+            np.zeros(width),
+        )
+        methods = [choose_method(term.function, len(term.columns), grid.steps, history, tol) for term in terms]
+        self._attach(
+            [
+                new_engine(term.function, "real", len(term.columns), grid.steps, method, tol)
+                for term, method in zip(terms, methods, strict=True)
+            ]
+        )
+        self.lead = np.zeros(width)  # the factor of a step's unknown
+        for term, (_, newest) in zip(terms, self.state.scales, strict=True):
+            self.lead[term.part] += newest
+        if not np.all(self.lead != 0) or not np.isfinite(self.lead).all():
+            raise ValueError(
+                f"with scheme={self.rule.scheme!r} and these steps, the newest value has no weight in the operator, "
+                "so a step cannot be solved for it; use another shift or number of steps"
+            )
+
+    def _attach(self, engines: list[Engine]) -> None:
+        self.engines = engines
+        for index, (term, engine, scale) in enumerate(zip(self.terms, engines, self.scales, strict=True)):
+            adds = index > 0 and term.columns == self.terms[index - 1].columns
+            self.state.terms[index] = engine.address, term.columns.start, term.columns.stop, term.differences, adds
+            self.state.scales[index] = scale, scale * engine.header["w0"]
+
+    def start_length(self, plan: Plan) -> int:
+        """How many steps are solved before the time loop."""
+        length = max(1, self.rule._finite_order - 1, len(self.taylor) - 1, plan.last_sample)
+        if length > self._steps:
+            raise ValueError(f"steps must be at least {length} for this scheme and correction, got {self._steps}")
+        return length
+
+    def _own_polynomial(self, term: Term) -> Array:
+        """The part of the Taylor polynomial that a lower term's Caputo derivative does not remove."""
+        return self.taylor[:, term.part] * (np.arange(len(self.taylor)) >= term.differences)[:, None]
+
+    def _polynomial_samples(self, term: Term, plan: Plan, steps: int) -> Array:
+        coefficients = self._own_polynomial(term)
+        samples = corrections.powers(np.arange(steps + 1), coefficients)
+        if plan.name in (corrections.FIRST_STEPS, corrections.REFINED):
+            samples[0] = 0
+            samples[1:] += corrections.first_steps(self.rule._finite_order, 0.0, coefficients, steps)
+        return samples
+
+    def _polynomial_parts(self, term: Term, plan: Plan) -> list[tuple[AsymptoticSequence, Array]]:
+        if plan.name != corrections.STARTING_WEIGHTS:
+            return []
+        # A higher power costs the rule no order, and its correction would grow with time.
+        highest = self.rule._finite_order - 1 - term.rule.alpha
+        rows = enumerate(self._own_polynomial(term))
+        return [(term.rule._residual(k, self._steps + 1), row) for k, row in rows if k <= highest and row.any()]
+
+    def start_system(self, plan: Plan, steps: int) -> tuple[dict[range, Array], Array]:
+        """At steps 1 to `steps`: for each range of columns the matrix on the signal, and what the initial data adds."""
+        matrices: dict[range, Array] = {}
+        known = np.zeros((steps, len(self.lead)))
+        for term, scale, exponents in zip(self.terms, self.scales, plan.terms, strict=True):
+            matrices[term.columns] = matrices.get(term.columns, 0) + scale * corrections.start_matrix(
+                term.rule, exponents, steps
+            )
+            if term.differences < len(self.taylor):
+                known[:, term.part] += (
+                    scale * corrections.start_matrix(term.rule, (), steps) @ self._polynomial_samples(term, plan, steps)
+                )
+                for sequence, row in self._polynomial_parts(term, plan):
+                    known[:, term.part] += scale * np.outer(sequence.values(1, steps), row)
+        return matrices, known
+
+    def prime(self, start: Start) -> list[tuple[AsymptoticSequence, Array]]:
+        """Take in the first steps. Returns the forcing that the starting weights add to every later one."""
+        steps, parts = len(start.signal) - 1, []
+        for term, engine, scale, exponents in zip(self.terms, self.engines, self.scales, start.plan.terms, strict=True):
+            signal = start.signal[:, term.part]
+            polynomial = self._polynomial_samples(term, start.plan, steps)
+            push_rows(
+                engine.address,
+                np.ascontiguousarray(differenced(signal, term.differences) + differenced(polynomial, term.differences)),
+            )
+            for sequence, amplitude in starting_parts(
+                term.rule, exponents, signal, self._steps
+            ) + self._polynomial_parts(term, start.plan):
+                parts.append(
+                    (sequence, np.pad(scale * amplitude, (term.columns.start, len(self.lead) - term.columns.stop)))
+                )
+        polynomial = np.vander(np.arange(steps - len(self.taylor), steps + 1.0), len(self.taylor), increasing=True)
+        for k, row in enumerate(self.state.table):
+            row[:] = differenced(start.signal, k)[-1] + np.diff(polynomial, k, axis=0)[-1] @ self.taylor
+        return parts
+
+    def snapshot(self) -> dict[str, Array]:
+        arrays = {"table": self.state.table}
+        for index, engine in enumerate(self.engines):
+            arrays |= files.with_prefix(f"term{index}", engine.snapshot())
+        return arrays
+
+    def restore(self, methods: Sequence[str], arrays: Mapping[str, Array], step: int) -> None:
+        files.restore_into(self.state.table, arrays["table"])
+        self.engines.clear()  # frees their memory first
+        self._attach(
+            [
+                restored_engine(
+                    term.function,
+                    "real",
+                    len(term.columns),
+                    self._steps,
+                    method,
+                    files.under_prefix(f"term{index}", arrays),
+                    reserve=True,
+                )
+                for index, (term, method) in enumerate(zip(self.terms, methods, strict=True))
+            ]
+        )
+        if any(engine.count != step + 1 for engine in self.engines):
+            raise ValueError("its histories do not match its step")

@@ -1,0 +1,79 @@
+"""Which steps a run keeps, and the requested output made from them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._support.checks import Array
+from .._support.memory import require_memory
+from .settings import ROUNDING, Grid
+
+
+def positions_of(times: Array, grid: Grid) -> Array:
+    """Times in units of steps. Those on the grid up to their own rounding are put on it."""
+    positions = np.clip((times - grid.start) / grid.h, 0, grid.steps)
+    nearest = np.rint(positions)
+    on_grid = np.abs(times - grid.time(nearest)) <= ROUNDING * np.maximum(np.abs(times), abs(grid.start))
+    return np.where(on_grid, nearest, positions)
+
+
+def lagrange_weights(x: Array, degree: int) -> Iterator[Array]:
+    """For each of the nodes 0 to `degree`, its share of the interpolating polynomial at x."""
+    for node in range(degree + 1):
+        yield np.prod([(x - other) / (node - other) for other in range(degree + 1) if other != node], axis=0)
+
+
+class Outputs:
+    """Every step, if `positions` is None; else those that a polynomial of `degree` through the latest steps needs."""
+
+    def __init__(self, positions: Array | None, steps: int, degree: int, width: int) -> None:
+        self.positions, self._degree = positions, min(degree, steps)
+        self._wanted: Array | None = None
+        if positions is None:
+            rows = steps + 1
+            require_memory(
+                8 * rows * (width + 1),
+                f"keeping every one of steps={steps} for {width} unknowns",
+                "pass the times you need as t_eval",
+            )
+        else:
+            self._between = positions % 1 != 0
+            self._last = np.maximum(np.ceil(positions), self._degree * self._between).astype(np.int64)
+            self._wanted = np.union1d(self._last, self._last[self._between][:, None] - np.arange(self._degree + 1))
+            rows = len(self._wanted)
+            require_memory(
+                8 * width * (rows + 3 * len(positions)),
+                f"t_eval of {len(positions)} times for {width} unknowns",
+                "ask for fewer times",
+            )
+        self.kept = np.empty((rows, width))
+
+    def rows_through(self, step: int) -> int:
+        """How many rows of `kept` are filled once `step` is done."""
+        return step + 1 if self._wanted is None else int(np.searchsorted(self._wanted, step, "right"))
+
+    def slots(self, first: int, count: int) -> Array:
+        """The row of `kept` for each of these steps, or -1."""
+        if self._wanted is None:
+            return np.arange(first, first + count, dtype=np.int64)
+        slots = np.full(count, -1, np.int64)
+        rows = np.arange(self.rows_through(first - 1), self.rows_through(first + count - 1))
+        slots[self._wanted[rows] - first] = rows
+        return slots
+
+    def take_start(self, states: Array) -> None:
+        slots = self.slots(0, len(states))
+        self.kept[slots[slots >= 0]] = states[slots >= 0]
+
+    def values(self, step: int) -> Array:
+        """The leading outputs that steps 0 to `step` determine."""
+        if self.positions is None or self._wanted is None:
+            return self.kept[: step + 1]
+        count = int(np.argmax(np.r_[self._last > step, True]))
+        rows, between = np.searchsorted(self._wanted, self._last[:count]), np.flatnonzero(self._between[:count])
+        values = self.kept[rows]
+        lag = self._last[between] - self.positions[between]
+        values[between] = 0
+        for node, weights in enumerate(lagrange_weights(lag, self._degree)):
+            values[between] += weights[:, None] * self.kept[rows[between] - node]
+        return values

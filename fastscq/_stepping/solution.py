@@ -1,0 +1,99 @@
+"""What a solver returns."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._support import checks, files, plots
+from .._support.checks import Array
+
+
+@dataclass(frozen=True)
+class Stats:
+    """How a solution was computed.
+
+    Attributes
+    ----------
+    steps : int
+        The steps taken.
+    history : str
+        "direct", "fft" or "soe"; with several terms, the method of the largest history.
+    exponentials, history_bytes : int
+        Summed over the terms.
+    correction : str
+        "none", "first-steps", "starting-weights" or "refined".
+    exponents : tuple of float
+        Those of the starting weights: powers of the solution in the derivative form, of f in the integral form.
+    form : str
+        "derivative" or "integral".
+    evaluations, jacobians : int
+        Calls of `f` (for diffusion, of `source` and `nonlinear`), and Jacobians formed.
+    """
+
+    steps: int
+    history: str
+    exponentials: int
+    history_bytes: int
+    correction: str
+    exponents: tuple[float, ...]
+    form: str
+    evaluations: int
+    jacobians: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """States at the output times.
+
+    Attributes
+    ----------
+    t : ndarray
+    y : ndarray
+        y[i] is the state at t[i].
+    stats : Stats
+
+    Examples
+    --------
+    >>> solution = fs.solve_fde(lambda t, y: -y, 0.5, (0, 1), 1.0, steps=100, t_eval=[0.5, 1])
+    >>> solution.y.round(4), solution.stats.steps
+    (array([0.5232, 0.4276]), 100)
+    """
+
+    t: Array
+    y: Array
+    stats: Stats
+    # For a solution in space: each unknown's position, or nothing if they have none.
+    _positions: Array | None = field(default=None)
+
+    def __repr__(self) -> str:
+        return f"<Solution: y of shape {self.y.shape}, {self.stats}>"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each component against time, or a diffusion's profiles at up to eight times. Returns the axes."""
+        if self._positions is None:
+            return plots.time_series(ax, self.t, self.y)
+        if len(self._positions):
+            return plots.profiles(ax, self._positions, self.t, self.y, "x")
+        return plots.profiles(ax, np.arange(self.y.shape[1]), self.t, self.y, "unknown")
+
+    def save(self, path: Any) -> None:
+        """Write the solution to `path`, atomically. The name is used as given."""
+        arrays = {"t": self.t, "y": self.y} | ({} if self._positions is None else {"x": self._positions})
+        files.write(checks.path("path", path), "solution", {"stats": dataclasses.asdict(self.stats)}, arrays)
+
+    @classmethod
+    def load(cls, path: Any) -> "Solution":
+        """Read a solution that `save` wrote. A damaged, foreign or newer file raises ValueError."""
+        name = checks.path("path", path)
+        fields, arrays = files.read(name, "solution")
+        with files.interpreting(name, "solution"):
+            t, y, x = arrays["t"], arrays["y"], arrays.get("x")
+            if (
+                t.shape != y.shape[:1]
+                or t.ndim != 1
+                or (x is not None and (y.ndim != 2 or x.shape not in ((0,), y.shape[1:])))
+            ):
+                raise ValueError("its arrays do not fit together")
+            return cls(t, y, Stats(**fields["stats"] | {"exponents": tuple(fields["stats"]["exponents"])}), x)

@@ -1,0 +1,148 @@
+"""What the run asks of an equation."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._history.block import copy
+from .._rules.weights import transient_length
+from .._support import files
+from .._support.checks import Array
+from .._support.jit import kernel
+from . import corrections
+from .corrections import Plan, Start
+from .interpolation import Interpolation, new_interpolation
+from .operator import Operator
+from .settings import Grid, Settings
+
+STEP, STOP = 0, 1  # the entries of a stepper's `control`
+_START_ARRAYS = Start._fields[1:]
+_FEWEST_EARLY, _MOST_EARLY, _FADED = 16, 128, 1e-4
+
+
+class StepError(Exception):
+    """The step to time `t` failed. `states` holds the steps before it, if it belongs to the start."""
+
+    def __init__(self, t: float, reason: str, remedy: str, states: Array | None = None) -> None:
+        super().__init__(f"the step to t = {t:.10g} failed: {reason}; {remedy}")
+        self.states = states
+
+
+@kernel(inline=True)
+def record(kept: Array, slot: int, state: Array, width: int) -> None:
+    if slot >= 0:
+        copy(kept[slot], state, width)
+
+
+class Stepper:
+    """One equation on one grid. States are real vectors; a complex entry takes two columns."""
+
+    form = "derivative"
+    start: Start
+
+    def __init__(self, grid: Grid, operator: Operator) -> None:
+        self.grid, self.operator, self.rule, self.width = grid, operator, operator.rule, len(operator.lead)
+        self.interpolation: Interpolation = new_interpolation(self.rule, self.width)
+        self.control = np.zeros(2, np.int64)
+
+    def find_start(self) -> Start:
+        raise NotImplementedError
+
+    def _prime(self, start: Start) -> None:
+        raise NotImplementedError
+
+    def advance(self, slots: Array, kept: Array) -> None:
+        """Take a step for each slot, and copy its state to that row of `kept` unless the slot is negative."""
+        raise NotImplementedError
+
+    def check_stability(self) -> None:
+        """Warn if the scheme is unstable for the equation as it now stands."""
+        raise NotImplementedError
+
+    def running(self) -> contextlib.AbstractContextManager[Any]:
+        """The resources that `advance` needs."""
+        return contextlib.nullcontext()
+
+    def _changing_arrays(self) -> dict[str, Array]:
+        return {"pending": self.interpolation.pending}
+
+    @property
+    def step(self) -> int:
+        return int(self.control[STEP])
+
+    def begin(self, start: Start) -> None:
+        self.start = start
+        self.control[STEP] = len(start.states) - 1
+        if self.step < self.grid.steps:
+            self._prime(start)
+
+    def abandon(self, states: Array) -> None:
+        """Stop after these steps of a start that failed."""
+        self.start = Start(Plan(corrections.NONE, []), states, states, states)
+        self.control[STEP] = len(states) - 1
+
+    def early_steps(self) -> tuple[int, bool]:
+        """Before which step the solution is too rough to interpolate, and whether those steps themselves are poor."""
+        name, order = self.start.plan.name, self.rule._finite_order
+        if name == corrections.NONE:
+            return 0, False
+        # The rule's own transient must have faded, and that of stiff modes, which follow the interpolation's roots.
+        slowest = np.abs(np.roots(self.interpolation.weights)).max(initial=0.1)
+        stiff = math.log(_FADED, slowest) if slowest < 0.999 else 0
+        settled = min(max(_FEWEST_EARLY, transient_length(self.rule._function, _FADED), math.ceil(stiff)), _MOST_EARLY)
+        hidden = (
+            name == corrections.FIRST_STEPS
+            and corrections.first_step_weights(order, self.rule.shift if self.form == "derivative" else 0.0).any()
+        )
+        return min(settled, self.grid.steps + (self.grid.steps < 2 * order)), bool(hidden)
+
+    def snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        fields = {
+            "step": self.step,
+            "plan": self.start.plan,
+            "methods": [engine.name for engine in self.operator.engines],
+        }
+        start = {name: getattr(self.start, name) for name in _START_ARRAYS}
+        return fields, files.with_prefix("start", start) | self.operator.snapshot() | self._changing_arrays()
+
+    def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        name, terms, interpolation = fields["plan"]
+        plan = Plan(name, [tuple(exponents) for exponents in terms], tuple(interpolation))
+        start = Start(plan, *(arrays[f"start.{name}"] for name in _START_ARRAYS))
+        step, shape = fields["step"], (len(start.states), self.width)
+        if (
+            any(rows.shape != shape or rows.dtype != float for rows in start[1:])
+            or not 0 < shape[0] - 1 <= step <= self.grid.steps
+        ):
+            raise ValueError("its first steps do not match the problem")
+        self.begin(start)
+        if self.step < self.grid.steps:
+            self.operator.restore(fields["methods"], arrays, step)
+        for name, target in self._changing_arrays().items():
+            files.restore_into(target, arrays[name])
+        self.control[STEP] = step
+
+
+class Problem:
+    """An equation with its checked arguments."""
+
+    solver: str
+    settings: Settings
+    initial: Array  # the state at t0, in the shape and type of a row of the solution
+    order: float  # the highest
+    positions: Array | None = None
+    counts: Array  # evaluations and Jacobians
+
+    def stepper(self, grid: Grid) -> Stepper:
+        raise NotImplementedError
+
+    def identity(self) -> dict[str, Any]:
+        """By argument name, the text or numbers that a checkpoint must share."""
+        raise NotImplementedError
+
+    def probes(self, state: Array) -> dict[str, Array]:
+        """By argument name, values that show whether a user's function has changed."""
+        raise NotImplementedError
