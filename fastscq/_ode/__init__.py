@@ -1,0 +1,1 @@
+"""Fractional ordinary differential and Volterra equations."""

@@ -1,0 +1,171 @@
+"""`solve_fde` and `solve_volterra`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._rules.scheme import Scheme
+from .._rules.schemes import DEFAULT_SCHEME
+from .._stepping.multiterm import MultiTerm
+from .._stepping.run import solve
+from .._stepping.settings import Settings, checked_derivatives
+from .._stepping.solution import Solution
+from .._support.checks import Array
+from .problem import OdeProblem, checked_state, chosen_form, component_operators
+
+
+def solve_fde(
+    f: Callable[..., Any],
+    alpha: Any,
+    t_span: Any,
+    y0: Any,
+    *,
+    steps: int,
+    jac: Any = None,
+    args: Any = (),
+    initial_derivatives: Any = None,
+    form: str | None = None,
+    scheme: Scheme = DEFAULT_SCHEME,
+    correction: Any = "auto",
+    history: str = "auto",
+    tol: float = 1e-12,
+    t_eval: Any = None,
+    progress: bool = False,
+    checkpoint: Any = None,
+    checkpoint_seconds: float = 60.0,
+) -> Solution:
+    """Solve the Caputo equation D^alpha y = f(t, y, *args) in equal implicit steps.
+
+    Parameters
+    ----------
+    f : callable
+        Returns a number, tuple, list or array shaped like y. With a `numba.njit` function the whole loop runs compiled.
+    alpha : float, sequence of float or MultiTerm
+        A positive order, one for each component, or a sum of derivatives.
+    t_span : (float, float)
+        (t0, t1). The derivative's memory starts at t0.
+    y0 : number or vector
+        Real or complex. A number gives `f` a number, and `y` the shape (len(t),).
+    steps : int
+    jac : callable or matrix, optional
+        The derivatives df_i / dy_j, as `jac(t, y, *args)` or a constant. By default, from differences.
+    args : tuple
+    initial_derivatives : list, optional
+        [y'(t0), y''(t0), ...], each shaped like `y0`: ceil(alpha) - 1 of them. Components of lower order ignore theirs.
+    form : {"derivative", "integral"}, optional
+        The paper's Scheme-I or Scheme-II. By default, the more stable one for this scheme.
+    scheme : Scheme
+    correction : "auto", "first-steps", None or sequence of float
+        Exponents are those of the powers of t - t0 in the solution. "auto" takes starting weights where the step
+        resolves the start, and begins with finer steps where it does not.
+    history : {"auto", "direct", "fft", "soe"}
+        Changes the cost, and never the answer beyond `tol`.
+    tol : float
+        The relative error allowed in history sums and implicit steps. The scheme's own error depends on `steps`.
+    t_eval : array_like, optional
+        Increasing output times within `t_span`. By default, every step.
+    progress : bool
+        Show a progress bar.
+    checkpoint : path, optional
+        Where the run is saved every `checkpoint_seconds`, at Ctrl-C and at the end. The same call resumes from it.
+    checkpoint_seconds : float
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    SolverError
+        At a blow-up, a NaN or a step with no solution. It holds the solution so far.
+
+    Examples
+    --------
+    >>> solution = fs.solve_fde(lambda t, y: -y, 0.5, (0, 1), 1.0, steps=1000)
+    >>> round(float(solution.y[-1]), 6)  # exp(1) erfc(1)
+    0.427584
+    """
+    settings = Settings.checked(
+        t_span, steps, scheme, correction, history, tol, t_eval, progress, checkpoint, checkpoint_seconds
+    )
+    initial = checked_state("y0", y0)
+    operators = component_operators(alpha, initial.size)
+
+    def shaped(name: str, value: Any) -> Array:
+        values = checked_state(name, value)
+        if values.size != initial.size:
+            raise ValueError(f"{name} must have the shape of y0, {initial.shape}, got {values.shape}")
+        return values
+
+    example = f"np.zeros({initial.size})" if initial.ndim else "0.0"
+    derivatives = checked_derivatives(initial_derivatives, max(pairs[0][0] for pairs in operators), shaped, example)
+    return solve(
+        OdeProblem(
+            "solve_fde",
+            settings,
+            operators,
+            chosen_form(form, settings.scheme, operators),
+            [initial, *derivatives],
+            f,
+            jac,
+            args,
+        )
+    )
+
+
+def solve_volterra(
+    f: Callable[..., Any],
+    g: Any,
+    alpha: Any,
+    t_span: Any,
+    *,
+    steps: int,
+    jac: Any = None,
+    args: Any = (),
+    scheme: Scheme = DEFAULT_SCHEME,
+    correction: Any = "auto",
+    history: str = "auto",
+    tol: float = 1e-12,
+    t_eval: Any = None,
+    progress: bool = False,
+    checkpoint: Any = None,
+    checkpoint_seconds: float = 60.0,
+) -> Solution:
+    """Solve the Abel-Volterra equation y(t) = g(t) + I^alpha f(t, y, *args), by the paper's Scheme-II.
+
+    Parameters
+    ----------
+    g : callable, number or vector
+        The free term `g(t)`, or a constant. Its value at t0 gives the state its shape.
+    alpha : float or sequence of float
+        A positive order, or one for each component.
+    f, t_span, steps, jac, args, scheme, correction, history, tol, t_eval, progress, checkpoint, checkpoint_seconds
+        As for `solve_fde`.
+
+    Returns
+    -------
+    Solution
+
+    Examples
+    --------
+    >>> solution = fs.solve_volterra(lambda t, y: -y, lambda t: 1.0, 0.5, (0, 1), steps=1000)
+    >>> round(float(solution.y[-1]), 6)
+    0.427584
+    """
+    settings = Settings.checked(
+        t_span, steps, scheme, correction, history, tol, t_eval, progress, checkpoint, checkpoint_seconds
+    )
+    if isinstance(alpha, MultiTerm):
+        raise TypeError(
+            "alpha is the order of one integral here, so it cannot be a MultiTerm; use solve_fde for sums of derivatives"
+        )
+    initial = checked_state("g(t0)", g(np.float64(settings.grid.start))) if callable(g) else checked_state("g", g)
+    if callable(g) and np.iscomplexobj(g(settings.grid.time(1))):
+        initial = initial.astype(complex)
+    operators = component_operators(alpha, initial.size)
+    return solve(
+        OdeProblem(
+            "solve_volterra", settings, operators, "integral", [initial], f, jac, args, g if callable(g) else None
+        )
+    )

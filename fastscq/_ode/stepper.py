@@ -1,0 +1,177 @@
+"""An ordinary equation on one grid: the choice of a start, and the state of the time loop."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._stepping import corrections
+from .._stepping.corrections import Forcing, Plan, Start
+from .._stepping.interpolation import prime, starting_parts
+from .._stepping.operator import Operator
+from .._stepping.settings import Grid
+from .._stepping.stability import warn_if_unstable
+from .._stepping.stepper import StepError, Stepper
+from .._support.checks import Array
+from .._support.errors import AccuracyWarning, warn
+from . import exponents, newton
+from .loop import Loop, scalar_steps, system_steps
+from .refined import refined_start
+from .start import solved_start
+
+if TYPE_CHECKING:
+    from .problem import OdeProblem
+
+_RESOLVED = 1.0  # the largest h^alpha |df/dy| for starting weights
+_FAILURES = {
+    newton.NOT_FINITE: (
+        "f or the solution is not finite",
+        "if the solution blows up there, shorten t_span; otherwise check f, or take more steps",
+    ),
+    newton.NOT_CONVERGED: (
+        "Newton's method found no solution",
+        "if the solution blows up there, shorten t_span; otherwise take more steps, and check that f is continuous and jac right",
+    ),
+    newton.WRONG_BRANCH: (
+        "the solution grows too fast for this step to follow",
+        "if it blows up there, shorten t_span; otherwise take more steps",
+    ),
+}
+
+
+class OdeStepper(Stepper):
+    def __init__(self, problem: "OdeProblem", grid: Grid, history: str) -> None:
+        self.problem, self.form, self.is_integral = problem, problem.form, problem.form == "integral"
+        self.taylor = corrections.taylor_in_steps(problem.derivatives, grid.h)
+        tol = problem.settings.tol
+        super().__init__(
+            grid, Operator(problem.terms, self.taylor[:0] if self.is_integral else self.taylor, grid, history, tol)
+        )
+        newest, lead = self.interpolation.weights[0], self.operator.lead
+        if self.is_integral and newest == 0:
+            raise ValueError(
+                f"with a shift of {self.rule.shift:g}, a step of the integral form does not hold the newest state; use another shift, or the derivative form"
+            )
+        self._weight, gain = (
+            (np.full(self.width, 1 / newest), lead / newest) if self.is_integral else (-1 / lead, newest / lead)
+        )
+        self.newton = newton.Newton(problem.f, problem.jac, gain, tol, problem.counts, True)
+        self._trend = np.zeros((min(max(self.rule._finite_order, 2), 5) + 1, self.width))
+
+    def free_terms(self, times: Array) -> Array:
+        """The solution at steps 0, 1, ... if f were zero."""
+        if self.problem.g:
+            return np.array([self.problem.g(t) for t in times])
+        return corrections.powers(np.arange(len(times)), self.taylor)
+
+    def failure(self, outcome: int, step: int) -> StepError:
+        return StepError(self.grid.time(step), *_FAILURES[outcome])
+
+    def _resolves(self, step: int, state: Array) -> bool:
+        """Whether a step is short beside the equation's own time scales at this state."""
+        leading, lower = np.zeros((2, self.width))
+        for term, scale in zip(self.operator.terms, self.operator.scales, strict=True):
+            (lower if leading[term.columns.start] else leading)[term.part] += abs(scale)
+        rates = (
+            self.newton.jacobian(self.grid.time(step), state) * (leading if self.is_integral else 1 / leading)[:, None]
+        )
+        room = _RESOLVED - (lower / leading).max()
+        return bool(
+            np.isfinite(rates).all()
+            and (np.abs(rates).sum(axis=1).max() <= room or np.abs(np.linalg.eigvals(rates)).max() <= room)
+        )
+
+    def _automatic_start(self) -> Start:
+        is_shifted, terms = len(self.interpolation.pending) > 0, self.operator.terms
+        plan = exponents.automatic_plan(terms, self.rule._finite_order, self.is_integral, is_shifted)
+        # Whole orders have no memory of the initial layer, and starting weights make them the classical methods.
+        is_classical = all(term.rule.alpha % 1 == 0 for term in terms)
+        fits = max(plan.last_sample, self.rule._finite_order, len(self.taylor)) <= self.grid.steps + is_classical
+        if fits and self.rule.shift < 1 and (is_classical or self._resolves(0, self.problem.state)):
+            try:
+                start = solved_start(self, plan)
+            except StepError:
+                return refined_start(self)
+            if (is_classical and plan.last_sample <= 1) or self._resolves(len(start.states) - 1, start.states[-1]):
+                return start
+        return refined_start(self)
+
+    def find_start(self) -> Start:
+        correction, terms = self.problem.settings.correction, self.operator.terms
+        is_shifted = len(self.interpolation.pending) > 0
+        if correction == "auto":
+            return self._automatic_start()
+        if correction is None:
+            plan = Plan(corrections.NONE, [()] * len(terms), (0.0,) if is_shifted and not self.is_integral else ())
+        elif correction == "first-steps":
+            plan = Plan(corrections.FIRST_STEPS, [()] * len(terms))
+        else:
+            plan = exponents.requested_plan(correction, terms, self.is_integral, is_shifted, self.problem.is_volterra)
+        return solved_start(self, plan)
+
+    def _prime(self, start: Start) -> None:
+        parts = starting_parts(self.rule._interpolation, start.plan.interpolation, start.interpolated, self.grid.steps)
+        self._forcing = Forcing(self.operator.prime(start) + [(sequence, -row) for sequence, row in parts], self.width)
+        prime(self.interpolation, start.interpolated)
+        for k, row in enumerate(self._trend[: len(start.states)]):
+            row[:] = np.diff(start.states, k, axis=0)[-1]
+        g = self.problem.g.address if self.problem.g else 0
+        self._loop = Loop(
+            self.grid,
+            self.control,
+            self.is_integral,
+            g,
+            self.taylor,
+            self._weight,
+            self._forcing.rows,
+            self._trend,
+            np.zeros(self.width),
+            np.zeros(self.width),
+        )
+
+    def advance(self, slots: Array, kept: Array) -> None:
+        steps = scalar_steps if self.width == 1 else system_steps
+        state = self.newton.state._replace(guards_branch=self.problem.guards_branch)
+        outcome = steps(
+            self._loop,
+            self.operator.state,
+            self.interpolation,
+            state,
+            self._forcing.factors(self.step + 1, len(slots)),
+            slots,
+            kept,
+        )
+        if outcome != newton.SOLVED:
+            raise self.failure(outcome, self.step + 1)
+
+    def _changing_arrays(self) -> dict[str, Array]:
+        state = self.newton.state
+        return super()._changing_arrays() | {
+            "trend": self._trend,
+            "factors": state.factors,
+            "pivots": state.pivots,
+            "newton": state.memory,
+        }
+
+    def check_stability(self) -> None:
+        problem, step = self.problem, self.step
+        state = (
+            problem.state if not step else self._trend[0] if step >= len(self.start.states) else self.start.states[-1]
+        )
+        if problem.warned:
+            return
+        counts = problem.counts.copy()
+        jacobian = self.newton.jacobian(self.grid.time(max(step, 1)), state)
+        problem.counts[:] = counts  # a resumed run checks more often
+        if not np.isfinite(jacobian).all():
+            return
+        if not step and np.linalg.slogdet(np.eye(self.width) - jacobian * self.newton.state.gain)[0] < 0:
+            problem.guards_branch = False
+            if self.newton.state.gain.min() > 0:
+                warn(
+                    f"steps={self.grid.steps} is too few: the equation has a mode that grows more in one step than the scheme can follow",
+                    AccuracyWarning,
+                )
+        for method, part in problem.blocks:
+            problem.warned = problem.warned or warn_if_unstable(
+                method, self.grid, lambda part=part: np.linalg.eigvals(jacobian[np.ix_(part, part)])
+            )
