@@ -1,0 +1,1 @@
+"""Time-fractional diffusion: spaces, linear solvers and the stepper."""

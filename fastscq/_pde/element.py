@@ -1,0 +1,50 @@
+"""The reference element [0, 1]: Lagrange polynomials on Gauss-Lobatto points, and Gauss quadrature."""
+
+import functools
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .._support.checks import Array
+from .._support.jit import kernel
+from .._support.native import fma
+
+
+class Element:
+    def __init__(self, degree: int) -> None:
+        self.degree = degree
+        inner = legendre.legroots(legendre.legder([0] * degree + [1]))
+        self.nodes = np.r_[0, (1 + (inner - inner[::-1]) / 2) / 2, 1]
+        self._coefficients = np.linalg.inv(legendre.legvander(2 * self.nodes - 1, degree))
+        points, weights = legendre.leggauss(degree + 2)
+        self.points, self.weights = (1 + points) / 2, weights / 2
+        self.values = self.basis(self.points)
+        self.slopes = 2 * legendre.legvander(points, degree - 1) @ legendre.legder(self._coefficients)
+
+    def basis(self, x: Array) -> Array:
+        """Each basis function (last axis) at x."""
+        return legendre.legvander(2 * x - 1, self.degree) @ self._coefficients
+
+
+element = functools.cache(Element)
+
+
+@kernel(inline=True)
+def _integrate(values: Array, lengths: Array, weighted_basis: Array, load: Array, degree: int) -> None:
+    load[0] = 0
+    for cell in range(len(lengths)):
+        for node in range(degree + 1):
+            total = weighted_basis[0, node] * values[np.uint64(cell * (degree + 2))]
+            for point in range(1, degree + 2):
+                total = fma(weighted_basis[point, node], values[np.uint64(cell * (degree + 2) + point)], total)
+            unknown = np.uint64(cell * degree + node)
+            load[unknown] = lengths[cell] * total + load[unknown] if node == 0 else lengths[cell] * total
+
+
+@kernel()
+def integrate(values: Array, lengths: Array, weighted_basis: Array, load: Array) -> None:
+    """The integral of a function, given at every quadrature point, against each basis function."""
+    if weighted_basis.shape[1] == 2:
+        _integrate(values, lengths, weighted_basis, load, np.int64(1))
+    else:
+        _integrate(values, lengths, weighted_basis, load, weighted_basis.shape[1] - 1)

@@ -1,0 +1,54 @@
+"""The decay rates of a diffusion problem, for the stability check."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.linalg
+
+from .._support.checks import Array
+
+if TYPE_CHECKING:
+    from .stepper import PdeStepper
+
+_KRYLOV_SIZE = 48
+
+
+def _ritz_values(stepper: "PdeStepper", is_hermitian: bool) -> Array:
+    """Of the step's matrix, inverted, times the stiffness, by Arnoldi's method: the outermost come first and best."""
+    problem = stepper.problem
+
+    def weighted(vector: Array) -> Array:
+        return problem.mass @ vector if is_hermitian else vector
+
+    size = problem.mass.shape[0]
+    vector = np.cos(np.arange(size) ** 2.0).astype(problem.dtype)
+    vector[problem.fixed] = 0
+    count = min(_KRYLOV_SIZE, size - len(problem.fixed))
+    basis, projection = np.zeros((count, size), problem.dtype), np.zeros((count + 1, count), problem.dtype)
+    norm = np.sqrt(abs(np.vdot(vector, weighted(vector))))
+    for k in range(count):
+        basis[k] = vector / norm
+        vector = stepper.system.solve(0.0, -basis[k], 0.0)
+        for _ in range(2):
+            overlaps = basis[: k + 1].conj() @ weighted(vector)
+            projection[: k + 1, k] += overlaps
+            vector -= overlaps @ basis[: k + 1]
+        projection[k + 1, k] = norm = np.sqrt(abs(np.vdot(vector, weighted(vector))))
+        if not norm > 1e-12 * np.abs(projection[: k + 1, k]).max():
+            count = k + 1
+            break
+    values = scipy.linalg.eigvals(np.nan_to_num(projection[:count, :count]))
+    return values.real if is_hermitian else values
+
+
+def rates(stepper: "PdeStepper") -> Array:
+    """Estimates of the lambda with -stiffness u = lambda mass u, the stiffest included."""
+    problem = stepper.problem
+    free = np.setdiff1d(np.arange(problem.mass.shape[0]), problem.fixed)
+    if not len(free):
+        return np.zeros(0)
+    matrices = [matrix[free][:, free] for matrix in (problem.mass, problem.stiffness)]
+    ritz = _ritz_values(
+        stepper, all(abs(matrix - matrix.conj().T).max() <= 1e-12 * abs(matrix).max() for matrix in matrices)
+    )
+    return -stepper.operator.lead[0] * ritz / (1 - stepper.interpolation.weights[0] * ritz)

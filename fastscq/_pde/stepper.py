@@ -1,0 +1,154 @@
+"""A diffusion problem on one grid: the state of its time loop."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._stepping import corrections
+from .._stepping.corrections import Forcing, Plan, Start
+from .._stepping.interpolation import prime, starting_parts
+from .._stepping.operator import Operator, derivative_terms
+from .._stepping.settings import Grid
+from .._stepping.stability import Discretisation, warn_if_unstable
+from .._stepping.stepper import STEP, StepError, Stepper
+from .._support.checks import Array, as_floats
+from . import loop, spectrum
+from .sources import tabulated
+from .start import solved_start
+from .system import System
+
+if TYPE_CHECKING:
+    from .problem import DiffusionProblem
+
+
+def _real_rows(table: Array) -> Array:
+    """Each complex row as its real part, then its imaginary part."""
+    return np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1]) if np.iscomplexobj(table) else table
+
+
+def _write_source(problem: "DiffusionProblem", grid: Grid, shift: float, control: Array, load: Array) -> None:
+    position = max(0.0, control.item(STEP) + 1 - shift)
+    problem.loads.write_general(
+        np.float64(grid.end if position == grid.steps else grid.start + position * grid.h), load
+    )
+
+
+def _subtract_nonlinear(problem: "DiffusionProblem", known: Array, argument: Array, out: Array) -> None:
+    np.subtract(known, problem.nonlinear_term(argument), out=out)
+
+
+class PdeStepper(Stepper):
+    def __init__(self, problem: "DiffusionProblem", grid: Grid) -> None:
+        self.problem, settings = problem, problem.settings
+        taylor = corrections.taylor_in_steps(as_floats(problem.derivatives), grid.h)
+        terms = derivative_terms(settings.scheme, problem.pairs, range(taylor.shape[1]))
+        super().__init__(grid, Operator(terms, taylor, grid, settings.history, settings.tol))
+        state = self.operator.state
+        matrix = (
+            self.operator.lead[0] * problem.mass
+            + self.interpolation.weights[0] * problem.stiffness
+            + problem.fixed_rows
+        )
+        known = np.zeros(self.width) if problem.nonlinear else state.known
+        mean = np.zeros(self.width) if len(self.interpolation.pending) else state.table[0]
+        self.system = System(matrix, problem.mass, problem.stiffness, known, mean, state.table[-1])
+
+    def failure(self, outcome: int, step: int) -> StepError:
+        if outcome == loop.NOT_FINITE:
+            return StepError(
+                self.grid.time(step),
+                "the solution is not finite",
+                "check that the source, the boundary data and the nonlinear term are finite there, and that the scheme is stable",
+            )
+        limit = abs(self.operator.lead[0] / self.interpolation.weights[0])
+        return StepError(
+            self.grid.time(step),
+            "the iteration for the nonlinear term does not converge",
+            f"it needs |d nonlinear / du| well below {limit:.3g}, a bound that grows like steps^alpha, so take more steps; if the solution blows up there, shorten t_span",
+        )
+
+    def find_start(self) -> Start:
+        correction, count = self.problem.settings.correction, len(self.operator.terms)
+        if correction is None or isinstance(correction, str):
+            return solved_start(self, Plan(corrections.FIRST_STEPS if correction else corrections.NONE, [()] * count))
+        exponents = tuple(sigma for sigma in correction if sigma > 0)  # the constant is subtracted
+        return solved_start(
+            self,
+            Plan(
+                corrections.STARTING_WEIGHTS, [exponents] * count, exponents if len(self.interpolation.pending) else ()
+            ),
+        )
+
+    def _prime(self, start: Start) -> None:
+        problem, system, dtype = self.problem, self.system.state, self.problem.dtype
+        self._known = Forcing(self.operator.prime(start), self.width)
+        self._mean = Forcing(
+            starting_parts(self.rule._interpolation, start.plan.interpolation, start.signal, self.grid.steps),
+            self.width,
+        )
+        prime(self.interpolation, start.interpolated)
+        argument, vectors, fixed = np.zeros(self.width), problem.loads.vectors.astype(dtype), problem.fixed
+        if dtype == complex:
+            vectors, fixed = (
+                np.stack([vectors, 1j * vectors], axis=1).reshape(-1, vectors.shape[1]),
+                (2 * fixed[:, None] + [0, 1]).ravel(),
+            )
+        self._source = functools.partial(
+            _write_source, problem, self.grid, self.rule.shift, self.control, system.load.view(dtype)
+        )
+        self._nonlinear = functools.partial(
+            _subtract_nonlinear,
+            problem,
+            *(vector.view(dtype) for vector in (self.operator.state.known, argument, system.a)),
+        )
+        self._loop = loop.Loop(
+            self.control,
+            id(self._source) if problem.loads.general else 0,
+            id(self._nonlinear) if problem.nonlinear else 0,
+            problem.settings.tol,
+            fixed,
+            self._known.rows,
+            self._mean.rows,
+            as_floats(vectors),
+            argument,
+            np.zeros(self.width),
+        )
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        workers = self.problem.workers
+        with contextlib.ExitStack() as stack:
+            if workers > 1:  # a pool of this solve's own is safe after a fork and beside other solves
+                pool = stack.enter_context(ThreadPoolExecutor(workers - 1))
+                for engine in self.operator.engines:
+                    stack.enter_context(engine.spread_over(pool, workers))
+            yield
+
+    def advance(self, slots: Array, kept: Array) -> None:
+        problem, first, count = self.problem, self.step + 1, len(slots)
+        n = np.arange(first, first + count)
+        loads = tabulated(problem.loads.signals, self.grid.time(np.maximum(n - self.rule.shift, 0)), problem.dtype)
+        prescribed = tabulated(problem.fixed_signals, self.grid.time(n), problem.dtype)
+        tables = loop.Tables(
+            self._known.factors(first, count),
+            self._mean.factors(first, count),
+            _real_rows(loads),
+            _real_rows(prescribed),
+        )
+        outcome = loop.steps(
+            self._loop, self.operator.state, self.interpolation, self.system.state, tables, slots, kept
+        )
+        if outcome != loop.SOLVED:
+            raise self.failure(outcome, self.step + 1)
+
+    def check_stability(self) -> None:
+        if not self.step:  # the matrices do not change
+            warn_if_unstable(
+                Discretisation(self.problem.settings.scheme, self.problem.pairs, self.form),
+                self.grid,
+                lambda: spectrum.rates(self),
+            )
