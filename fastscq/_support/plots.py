@@ -1,5 +1,6 @@
 """Plots of plain arrays. Matplotlib is optional, and imported only here."""
 
+import importlib
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,20 @@ _MOST_CURVES = 8
 _MOST_POINTS = 20_000
 
 
-def pyplot() -> Any:
+def _matplotlib(module: str) -> Any:
     try:
-        import matplotlib.pyplot
+        return importlib.import_module(f"matplotlib.{module}")
     except ImportError as error:
         raise ImportError("plots need Matplotlib: pip install matplotlib") from error
-    return matplotlib.pyplot
+
+
+def off_screen_figure(width: float, height: float) -> Any:
+    return _matplotlib("figure").Figure((width, height), dpi=110, layout="constrained")
 
 
 def axes(ax: Any) -> Any:
     if ax is None:
-        return pyplot().subplots(layout="constrained")[1]
+        return _matplotlib("pyplot").subplots(layout="constrained")[1]
     if not hasattr(ax, "contourf"):
         raise TypeError(f"ax must be a Matplotlib Axes or None, got {shown(ax)}")
     return ax
@@ -54,7 +58,7 @@ def profiles(ax: Any, x: Array, t: Array, y: Array, x_label: str) -> Any:
     """A few rows of `y` against `x`, from dark (early) to light (late)."""
     ax = axes(ax)
     rows, points = _spread(len(t), _MOST_CURVES), _spread(len(x), _MOST_POINTS)
-    for row, colour in zip(rows, pyplot().cm.viridis(np.linspace(0, 0.85, len(rows))), strict=True):
+    for row, colour in zip(rows, _matplotlib("cm").viridis(np.linspace(0, 0.85, len(rows))), strict=True):
         _draw(ax, x[points], y[row, points], f"t = {t[row]:.3g}", color=colour)
     ax.set(xlabel=x_label, ylabel="u")
     if len(rows):

@@ -1,0 +1,32 @@
+"""The `fastscq` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from .._support.errors import SolverError
+from . import demo, paper, stability, weights
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("fastscq", description="Fast fractional calculus by shifted convolution quadrature.")
+    parser.add_argument("--version", action="version", version=f"fastscq {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for module in (demo, paper, weights, stability):
+        summary = (module.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(module.__name__.rpartition(".")[2], help=summary, description=module.__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    options = parser.parse_args(arguments)
+    try:
+        return int(options.run(options) or 0)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (ValueError, TypeError, OSError, ImportError, SolverError) as error:
+        print(f"fastscq {options.command}: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

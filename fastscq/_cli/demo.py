@@ -1,0 +1,82 @@
+"""Solve time-fractional diffusion from a step, and compare with the exact series.
+
+The problem is D^alpha u = u_xx on (0, 1) up to t = 1, with u = 0 at both ends and, at first, u = 1 on the left half.
+"""
+
+import argparse
+import time
+from typing import Any
+
+import numpy as np
+
+from .._history.methods import METHODS
+from .._pde.fem1d import FEM1D
+from .._pde.solver import solve_diffusion
+from .._stepping.solution import Solution
+from .._support import files, plots
+from .._support.checks import Array, integer
+from .._support.memory import readable_bytes, require_memory
+
+_TIMES = 10.0 ** np.arange(-6, 1)
+_MODES = 2000
+_CONTOUR_POINTS = 28
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--alpha", type=float, default=0.5, help="the order, above 0 and at most 1 (default: %(default)s)")
+    parser.add_argument("--steps", type=float, default=1e6, help="time steps (default: %(default).0e)")
+    parser.add_argument("--elements", type=float, default=1000, help="linear elements (default: %(default)s)")
+    parser.add_argument("--history", choices=METHODS, default="auto", help="the history method (default: %(default)s)")
+    parser.add_argument("--tol", type=float, default=1e-10, help="the history's tolerance (default: %(default)s)")
+    parser.add_argument("-o", "--output", default="fastscq-demo.png", help="the plot (default: %(default)s)")
+
+
+def relaxation(alpha: float, z: Array) -> Array:
+    """The Mittag-Leffler function E_alpha(-z) for z >= 0 and alpha <= 1, by Laplace inversion on a parabola."""
+    angles = np.pi * (np.arange(_CONTOUR_POINTS // 2) + 0.5) / (_CONTOUR_POINTS // 2)
+    s = _CONTOUR_POINTS * (0.1309 - 0.1194 * angles**2 + 0.25j * angles)
+    weights = 2 * np.exp(s) * (0.25j - 0.2388 * angles) * s ** (alpha - 1)
+    return (weights / (s**alpha + z[..., None])).sum(axis=-1).imag
+
+
+def exact(alpha: float, t: float, x: Array) -> Array:
+    waves = np.pi * np.arange(1, _MODES + 1)
+    amplitudes = 2 * (1 - np.cos(waves / 2)) / waves * relaxation(alpha, waves**2 * t**alpha)
+    return np.polyval(np.r_[amplitudes[::-1], 0], np.exp(1j * np.pi * x)).imag
+
+
+def _initial(x: Array) -> Array:
+    return np.where(x < 0.5, 1.0, 0.0)
+
+
+def _draw(figure: Any, solution: Solution, alpha: float) -> None:
+    ax, x = solution.plot(figure.subplots()), np.linspace(0, 1, 41)[1:-1]
+    for t in solution.t:
+        (dots,) = ax.plot(x, exact(alpha, t, x), "k.", markersize=3)
+    dots.set_label("exact series")
+    ax.legend()
+    ax.set_title(f"$D^{{{alpha:g}}} u = u_{{xx}}$, {solution.stats.steps:,} steps, {readable_bytes(solution.stats.history_bytes)} of history")
+
+
+def run(options: argparse.Namespace) -> None:
+    alpha, elements = options.alpha, integer("--elements", options.elements, 2)
+    if not 0 < alpha <= 1:
+        raise ValueError(f"--alpha must be above 0 and at most 1, got {alpha}")
+    require_memory(1000 * elements, f"--elements {elements}", "use fewer")
+    files.require_writable(options.output)
+    space, steps = FEM1D(np.linspace(0, 1, elements + 1)), integer("--steps", options.steps, 1)
+    print(f"D^{alpha:g} u = u_xx from a step: {elements} elements, {steps:,} steps (a first run also compiles)", flush=True)
+    began = time.perf_counter()
+    solution = solve_diffusion(space, alpha, (0, 1), _initial, steps=steps, history=options.history, tol=options.tol, t_eval=_TIMES, progress=True)
+    seconds, stats = time.perf_counter() - began, solution.stats
+    print(f"time:     {seconds:.2f} s")
+    print(f"history:  {stats.history}, {stats.exponentials} exponentials, {stats.history_bytes:,} bytes (every step would take {readable_bytes(8 * steps * len(space.x))})")
+    print(f"L2 error: {space.l2_error(solution.y[-1], lambda x: exact(alpha, 1.0, x)):.2e} at t = 1, against the exact series")
+    try:
+        figure = plots.off_screen_figure(7, 4)
+    except ImportError as error:
+        print(f"plot:     none; {error}")
+        return
+    _draw(figure, solution, alpha)
+    figure.savefig(options.output)
+    print(f"plot:     {options.output}")
