@@ -47,7 +47,9 @@ def automatic_plan(terms: Sequence[Term], order: int, is_integral: bool, is_shif
     leading = _leading_orders(terms)
     gaps = [top - abs(term.rule.alpha) for term, top in zip(terms, leading, strict=True)]
     remainders = [-abs(term.rule.alpha) % 1 for term, gap in zip(terms, gaps, strict=True) if gap]
-    of_f = _sums((generator for generator in (1.0, *leading, *gaps, *remainders) if generator > 1e-9), order - 1)
+    generators = {generator for generator in (1.0, *leading, *gaps, *remainders) if generator > 1e-9}
+    # A classical method starts with one power fewer, as BDF(2) does with one step of implicit Euler.
+    of_f = _sums(generators, order - 1 - all(generator % 1 == 0 for generator in generators))
 
     def of_solution(tops: Iterable[float], highest: float) -> tuple[float, ...]:
         # A higher power needs no correction, and its correction would grow with time.

@@ -27,7 +27,7 @@ class Formula(NamedTuple):
     shift: Any = 0.0
 
     def function(self, alpha: Any) -> GeneratingFunction:
-        sign = -1.0 if self.p2[0] < 0 else 1.0  # p1 / p2 is the same, and its power's branch the principal one
+        sign = -1.0 if self.p2[0].real < 0 else 1.0  # p1 / p2 is the same, and its power's branch the principal one
         powers = [
             (sign * np.array(self.p1), alpha),
             (sign * np.array(self.p2), -alpha),
