@@ -46,7 +46,9 @@ def number(value):
 def scheme_from(description):
     name, *arguments = description
     nested = [isinstance(value, list) and isinstance(value[0], str) for value in arguments]
-    return getattr(fs, name)(*(scheme_from(value) if inner else value for value, inner in zip(arguments, nested, strict=True)))
+    return getattr(fs, name)(
+        *(scheme_from(value) if inner else value for value, inner in zip(arguments, nested, strict=True))
+    )
 
 
 def mittag_leffler(alpha, z, beta=1):
@@ -54,7 +56,9 @@ def mittag_leffler(alpha, z, beta=1):
     growth = abs(z) ** (1 / alpha)
     with mpmath.workdps(30 + int(growth)):
         terms = int((60 + 4 * growth) / alpha)
-        total = mpmath.fsum(mpmath.mpmathify(z) ** k * mpmath.rgamma(mpmath.mpf(alpha) * k + beta) for k in range(terms))
+        total = mpmath.fsum(
+            mpmath.mpmathify(z) ** k * mpmath.rgamma(mpmath.mpf(alpha) * k + beta) for k in range(terms)
+        )
         return complex(total) if isinstance(z, complex) else float(total)
 
 

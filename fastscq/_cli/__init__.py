@@ -11,12 +11,19 @@ from . import demo, paper, stability, weights
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser("fastscq", description="Fast fractional calculus by shifted convolution quadrature.")
+    parser = argparse.ArgumentParser(
+        "fastscq", description="Fast fractional calculus by shifted convolution quadrature."
+    )
     parser.add_argument("--version", action="version", version=f"fastscq {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for module in (demo, paper, weights, stability):
         summary = (module.__doc__ or "").partition("\n")[0]
-        command = commands.add_parser(module.__name__.rpartition(".")[2], help=summary, description=module.__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+        command = commands.add_parser(
+            module.__name__.rpartition(".")[2],
+            help=summary,
+            description=module.__doc__,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     options = parser.parse_args(arguments)

@@ -15,7 +15,9 @@ def _evaluate(node: ast.expr) -> Any:
     name = ast.unparse(call.func).removeprefix("fs.")
     if name not in Scheme.by_name:
         raise ValueError(f"{name} is not one of {', '.join(Scheme.by_name)}")
-    return Scheme.by_name[name](*map(_evaluate, call.args), **{str(item.arg): _evaluate(item.value) for item in call.keywords})
+    return Scheme.by_name[name](
+        *map(_evaluate, call.args), **{str(item.arg): _evaluate(item.value) for item in call.keywords}
+    )
 
 
 def _scheme(text: str) -> Scheme:
@@ -29,4 +31,6 @@ def _scheme(text: str) -> Scheme:
 
 
 def add_scheme(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scheme", type=_scheme, help=f"a scheme as written in Python, in quotes: {', '.join(sorted(Scheme.by_name))}")
+    parser.add_argument(
+        "scheme", type=_scheme, help=f"a scheme as written in Python, in quotes: {', '.join(sorted(Scheme.by_name))}"
+    )

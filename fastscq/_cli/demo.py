@@ -23,7 +23,9 @@ _CONTOUR_POINTS = 28
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--alpha", type=float, default=0.5, help="the order, above 0 and at most 1 (default: %(default)s)")
+    parser.add_argument(
+        "--alpha", type=float, default=0.5, help="the order, above 0 and at most 1 (default: %(default)s)"
+    )
     parser.add_argument("--steps", type=float, default=1e6, help="time steps (default: %(default).0e)")
     parser.add_argument("--elements", type=float, default=1000, help="linear elements (default: %(default)s)")
     parser.add_argument("--history", choices=METHODS, default="auto", help="the history method (default: %(default)s)")
@@ -45,7 +47,7 @@ def exact(alpha: float, t: float, x: Array) -> Array:
     return np.polyval(np.r_[amplitudes[::-1], 0], np.exp(1j * np.pi * x)).imag
 
 
-def _initial(x: Array) -> Array:
+def step_profile(x: Array) -> Array:
     return np.where(x < 0.5, 1.0, 0.0)
 
 
@@ -55,7 +57,9 @@ def _draw(figure: Any, solution: Solution, alpha: float) -> None:
         (dots,) = ax.plot(x, exact(alpha, t, x), "k.", markersize=3)
     dots.set_label("exact series")
     ax.legend()
-    ax.set_title(f"$D^{{{alpha:g}}} u = u_{{xx}}$, {solution.stats.steps:,} steps, {readable_bytes(solution.stats.history_bytes)} of history")
+    ax.set_title(
+        f"$D^{{{alpha:g}}} u = u_{{xx}}$, {solution.stats.steps:,} steps, {readable_bytes(solution.stats.history_bytes)} of history"
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -65,13 +69,30 @@ def run(options: argparse.Namespace) -> None:
     require_memory(1000 * elements, f"--elements {elements}", "use fewer")
     files.require_writable(options.output)
     space, steps = FEM1D(np.linspace(0, 1, elements + 1)), integer("--steps", options.steps, 1)
-    print(f"D^{alpha:g} u = u_xx from a step: {elements} elements, {steps:,} steps (a first run also compiles)", flush=True)
+    print(
+        f"D^{alpha:g} u = u_xx from a step: {elements} elements, {steps:,} steps (a first run also compiles)",
+        flush=True,
+    )
     began = time.perf_counter()
-    solution = solve_diffusion(space, alpha, (0, 1), _initial, steps=steps, history=options.history, tol=options.tol, t_eval=_TIMES, progress=True)
+    solution = solve_diffusion(
+        space,
+        alpha,
+        (0, 1),
+        step_profile,
+        steps=steps,
+        history=options.history,
+        tol=options.tol,
+        t_eval=_TIMES,
+        progress=True,
+    )
     seconds, stats = time.perf_counter() - began, solution.stats
     print(f"time:     {seconds:.2f} s")
-    print(f"history:  {stats.history}, {stats.exponentials} exponentials, {stats.history_bytes:,} bytes (every step would take {readable_bytes(8 * steps * len(space.x))})")
-    print(f"L2 error: {space.l2_error(solution.y[-1], lambda x: exact(alpha, 1.0, x)):.2e} at t = 1, against the exact series")
+    print(
+        f"history:  {stats.history}, {stats.exponentials} exponentials, {stats.history_bytes:,} bytes (every step would take {readable_bytes(8 * steps * len(space.x))})"
+    )
+    print(
+        f"L2 error: {space.l2_error(solution.y[-1], lambda x: exact(alpha, 1.0, x)):.2e} at t = 1, against the exact series"
+    )
     try:
         figure = plots.off_screen_figure(7, 4)
     except ImportError as error:

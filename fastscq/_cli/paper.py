@@ -43,12 +43,24 @@ def errors(alpha: float, shift: float, elements: int, corrected: bool, **options
         return 1 + t**alpha + t ** (2 * alpha) + t**3
 
     def forcing(t: float) -> float:
-        derivative = gamma(1 + alpha) + gamma(1 + 2 * alpha) / gamma(1 + alpha) * t**alpha + 6 * t ** (3 - alpha) / gamma(4 - alpha)
+        derivative = (
+            gamma(1 + alpha)
+            + gamma(1 + 2 * alpha) / gamma(1 + alpha) * t**alpha
+            + 6 * t ** (3 - alpha) / gamma(4 - alpha)
+        )
         return derivative + 4 * np.pi**2 * amplitude(t)
 
     space = FEM1D(np.linspace(0, 1, elements + 1))
-    solution = solve_diffusion(space, alpha, (0, 1), _wave, source=Separable((_wave, forcing)), scheme=NewtonGregory(2, shift),
-                               correction=[alpha, 2 * alpha] if corrected else None, **options)
+    solution = solve_diffusion(
+        space,
+        alpha,
+        (0, 1),
+        _wave,
+        source=Separable((_wave, forcing)),
+        scheme=NewtonGregory(2, shift),
+        correction=[alpha, 2 * alpha] if corrected else None,
+        **options,
+    )
     sizes = amplitude(solution.t)
     return sizes * space.l2_error(solution.y / sizes[:, None], _wave)
 
@@ -59,7 +71,14 @@ def run(options: argparse.Namespace) -> int:
     for row in printed_rows():
         line = f"{row['table']:5d}  {row['alpha']:5g}  {row['shift']:5g}  {row['steps']:5d}  {row['elements']:8d}"
         for kind in _KINDS:
-            found = errors(row["alpha"], row["shift"], row["elements"], kind == "corrected", steps=row["steps"], history=options.history).max()
+            found = errors(
+                row["alpha"],
+                row["shift"],
+                row["elements"],
+                kind == "corrected",
+                steps=row["steps"],
+                history=options.history,
+            ).max()
             worst = max(worst, abs(found / row[kind] - 1))
             line += f" {found:.5e}  {row[kind]:.5e} "
         print(line.rstrip(), flush=True)

@@ -17,13 +17,19 @@ from .arguments import add_scheme
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scheme(parser)
     parser.add_argument("--alpha", type=float, required=True, help="the positive order of the equation")
-    parser.add_argument("--form", choices=FORMS, default="derivative", help="Scheme-I or Scheme-II (default: %(default)s)")
-    parser.add_argument("-o", "--output", default="stability.png", help="the picture; its suffix sets the format (default: %(default)s)")
+    parser.add_argument(
+        "--form", choices=FORMS, default="derivative", help="Scheme-I or Scheme-II (default: %(default)s)"
+    )
+    parser.add_argument(
+        "-o", "--output", default="stability.png", help="the picture; its suffix sets the format (default: %(default)s)"
+    )
 
 
 def run(options: argparse.Namespace) -> None:
     region = stability_region(options.scheme, options.alpha, options.form)
-    print(f"A(delta) angle: {math.degrees(region.angle):.2f} degrees; the equation's own is {max(0, 180 - 90 * options.alpha):.2f}")
+    print(
+        f"A(delta) angle: {math.degrees(region.angle):.2f} degrees; the equation's own is {max(0, 180 - 90 * options.alpha):.2f}"
+    )
     figure = plots.off_screen_figure(5, 5)
     region.plot(figure.subplots())
     figure.savefig(options.output)

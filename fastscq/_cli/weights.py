@@ -23,9 +23,13 @@ _ROWS_AT_ONCE = 2**16
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scheme(parser)
-    parser.add_argument("--alpha", type=complex, required=True, help="the order of integration, real or complex (0.5+1j)")
+    parser.add_argument(
+        "--alpha", type=complex, required=True, help="the order of integration, real or complex (0.5+1j)"
+    )
     parser.add_argument("-n", "--count", type=float, required=True, help="how many weights")
-    parser.add_argument("-o", "--output", help="a .npy file, or any other name for CSV (default: CSV on standard output)")
+    parser.add_argument(
+        "-o", "--output", help="a .npy file, or any other name for CSV (default: CSV on standard output)"
+    )
 
 
 def _csv(weights: Array) -> Iterator[str]:

@@ -55,7 +55,10 @@ def _better_form(scheme: Scheme, orders: set[float]) -> str:
     preferred = "integral" if any(order % 1 for order in orders) else "derivative"
     for form, sign in zip(FORMS, (-1, 1), strict=True):
         with contextlib.suppress(ValueError):
-            stable = all(has_stable_weights(scheme.rule(sign * order)._function) for order in orders)
+            rules = [scheme.rule(sign * order) for order in orders]
+            if form == "integral" and not all(rule.interpolation_weights()[0] for rule in rules):
+                continue
+            stable = all(has_stable_weights(rule._function) for rule in rules)
             merits[form] = (
                 stable,
                 round(min(stability_region(scheme, order, form).angle for order in orders), 3),

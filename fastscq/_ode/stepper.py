@@ -1,6 +1,7 @@
 """An ordinary equation on one grid: the choice of a start, and the state of the time loop."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -151,6 +152,11 @@ class OdeStepper(Stepper):
             "pivots": state.pivots,
             "newton": state.memory,
         }
+
+    def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        super().restore(fields, arrays)
+        if not np.isin(self.newton.state.pivots, np.arange(self.width)).all():
+            raise ValueError("its pivots are out of range")
 
     def check_stability(self) -> None:
         problem, step = self.problem, self.step

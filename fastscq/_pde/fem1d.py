@@ -225,4 +225,5 @@ class FEM1D(Space):
         states, reference = self._checked_states(y), element(self._degree)
         values = states[..., self._unknowns_of(np.arange(len(self._lengths)))] @ reference.values.T
         errors = np.abs(values - self._sampled("exact", exact).reshape(values.shape[-2:]))
-        return np.sqrt(errors**2 @ reference.weights @ self._lengths)
+        largest = errors.max(axis=(-2, -1), initial=np.finfo(float).tiny)  # keeps the squares in range
+        return largest * np.sqrt((errors / largest[..., None, None]) ** 2 @ reference.weights @ self._lengths)

@@ -12,7 +12,7 @@ from .._support.memory import require_memory
 from .asymptotic import AsymptoticSequence, Term, inverse_transform
 from .generating import GeneratingFunction, is_whole, on_circle
 
-_FAST_DECAY = 0.98
+_FAST_DECAY, _FASTEST_DECAY = 0.98, 5e-4
 SMALLEST = 1e-280
 
 
@@ -67,10 +67,11 @@ def transient_length(function: GeneratingFunction, tol: float, floor: float = SM
             continue
         if abs(ratio) > 1:
             return MAX_STEPS
+        ratio = ratio if abs(ratio) > _FASTEST_DECAY else _FASTEST_DECAY  # a safe bound, whose powers stay in range
         others = [complex(1 - r / ratio) ** e for r, e in function.factors if abs(r - ratio) > 1e-3]
-        strength = abs(np.prod(others) * np.polyval(function.polynomial[::-1], 1 / ratio)) + SMALLEST
+        strength = abs(np.prod(others) * np.polyval(function.polynomial[::-1], 1 / ratio))
         growth = -1 - sum(e.real for r, e in function.factors if abs(r - ratio) <= 1e-3)
-        strength *= min(1.0, abs(exponent))
+        strength = strength * min(1.0, abs(exponent)) + SMALLEST
         n = 16.0
         for _ in range(6):
             size = max(floor, tol * sum(abs(term.coefficients[0]) * n**term.power.real for term in terms))

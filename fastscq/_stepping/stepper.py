@@ -10,7 +10,7 @@ import numpy as np
 from .._history.block import copy
 from .._rules.weights import transient_length
 from .._support import files
-from .._support.checks import Array
+from .._support.checks import MAX_ORDER, Array
 from .._support.jit import kernel
 from . import corrections
 from .corrections import Plan, Start
@@ -111,6 +111,10 @@ class Stepper:
     def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         name, terms, interpolation = fields["plan"]
         plan = Plan(name, [tuple(exponents) for exponents in terms], tuple(interpolation))
+        if not all(
+            0 <= sigma <= 2 * MAX_ORDER for exponents in (*plan.terms, plan.interpolation) for sigma in exponents
+        ):
+            raise ValueError("its exponents are out of range")
         start = Start(plan, *(arrays[f"start.{name}"] for name in _START_ARRAYS))
         step, shape = fields["step"], (len(start.states), self.width)
         if (

@@ -29,7 +29,9 @@ def test_the_demo_reports_and_draws(alpha, history, capsys):
 @pytest.mark.parametrize("alpha", [0.1, 0.8, 1.0])
 def test_the_demos_mittag_leffler_function(alpha):
     rates = np.array([1e-3, 1, 30, 1e6])
-    np.testing.assert_allclose(demo.relaxation(alpha, rates), [relaxation(alpha, rate, 1) for rate in rates], atol=1e-11)
+    np.testing.assert_allclose(
+        demo.relaxation(alpha, rates), [relaxation(alpha, rate, 1) for rate in rates], atol=1e-11
+    )
 
 
 def test_paper_prints_both_tables(capsys):

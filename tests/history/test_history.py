@@ -34,7 +34,8 @@ def _exact_and_size(rule, values):
 @settings(max_examples=60)
 @given(
     scheme=st.sampled_from(list(SCHEMES)),
-    alpha=st.floats(-2.499, 2.499).filter(lambda alpha: abs(alpha) > 0.11) | st.sampled_from([-2, -1, 1, 2, 0.4 + 0.7j]),
+    alpha=st.floats(-2.499, 2.499).filter(lambda alpha: abs(alpha) > 0.11)
+    | st.sampled_from([-2, -1, 1, 2, 0.4 + 0.7j]),
     shape=st.sampled_from([(), (1,), (3,), (2, 3)]),
     length=st.sampled_from(BOUNDARIES),
     dtype=st.sampled_from([float, complex]),
@@ -43,7 +44,9 @@ def _exact_and_size(rule, values):
 )
 def test_every_method_gives_the_long_double_sum(method, scheme, alpha, shape, length, dtype, known_horizon, tol):
     rule, random = scheme.rule(alpha), np.random.default_rng(length)
-    values = random.normal(size=(length, *shape)) + (1j * random.normal(size=(length, *shape)) if dtype is complex else 0)
+    values = random.normal(size=(length, *shape)) + (
+        1j * random.normal(size=(length, *shape)) if dtype is complex else 0
+    )
     history = fs.History(rule, shape, steps=length - 1 if known_horizon else None, method=method, tol=tol, dtype=dtype)
     exact, size = _exact_and_size(rule, values)
     assert np.all(np.abs(_stepped(history, values) - exact) <= (10 * tol + 1e-14) * size)
@@ -113,7 +116,12 @@ def test_copies_continue_bit_for_bit(method, steps, pause, tmp_path):
     values = np.random.default_rng(2).normal(size=(2600, 2))
     history = fs.History(fs.NewtonGregory(2, 0.2).rule(-0.3 + 0.1j), 2, steps=steps, method=method)
     _stepped(history, values[:pause])
-    twins = [copy.copy(history), copy.deepcopy(history), pickle.loads(pickle.dumps(history)), _through_a_file(history, tmp_path / "h")]
+    twins = [
+        copy.copy(history),
+        copy.deepcopy(history),
+        pickle.loads(pickle.dumps(history)),
+        _through_a_file(history, tmp_path / "h"),
+    ]
     expected = _stepped(history, values[pause:])
     assert all(np.array_equal(_stepped(twin, values[pause:]), expected) for twin in twins)
 

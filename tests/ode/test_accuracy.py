@@ -28,7 +28,9 @@ def end_value(f, alpha, end, y0, steps, **options):
 
 @pytest.mark.parametrize(("alpha", "flmm2"), [(0.3, 1.36e-6), (0.5, 2.43e-6), (0.9, 4.17e-6)])
 def test_the_nonlinear_problem_matches_flmm2(alpha, flmm2):
-    assert_order([abs(end_value(diethelm, alpha, 1, 0.0, n, args=(alpha,)) - 0.25) for n in (256, 512, 1024)], 2, 1.5 * flmm2)
+    assert_order(
+        [abs(end_value(diethelm, alpha, 1, 0.0, n, args=(alpha,)) - 0.25) for n in (256, 512, 1024)], 2, 1.5 * flmm2
+    )
 
 
 def test_the_linear_problem_matches_flmm2():
@@ -53,7 +55,15 @@ def test_the_brusselator_with_two_orders():
 
 def test_six_terms_up_to_t_5000():
     operator = fs.MultiTerm([3, 2.5, 2, 1, 0.5, 0], [1, 1, 1, 4, 1, 4])
-    found = end_value(numba.njit(lambda t, y: 6 * np.cos(t)), operator, 5000, 1.0, 500_000, initial_derivatives=[1, -1], scheme=fs.BDF(4))
+    found = end_value(
+        numba.njit(lambda t, y: 6 * np.cos(t)),
+        operator,
+        5000,
+        1.0,
+        500_000,
+        initial_derivatives=[1, -1],
+        scheme=fs.BDF(4),
+    )
     assert found == pytest.approx(np.sqrt(2) * np.sin(5000 + np.pi / 4), abs=1e-6)
 
 
@@ -71,9 +81,15 @@ def test_the_volterra_equation_has_order_2():
 @pytest.mark.parametrize("scheme", [fs.BDF(3), fs.NewtonGregory(2, 0.1)], ids=repr)
 @pytest.mark.parametrize("correction", ["auto", "first-steps", [0.5, 1, 1.5, 2]], ids=str)
 def test_a_volterra_system_with_a_moving_free_term(scheme, correction):
-    exact = [inverse_laplace(lambda s: 1 / (s + 1) / (1 + s**-0.5), 1), inverse_laplace(lambda s: s**-2 / (1 + s**-0.5), 1)]
+    exact = [
+        inverse_laplace(lambda s: 1 / (s + 1) / (1 + s**-0.5), 1),
+        inverse_laplace(lambda s: s**-2 / (1 + s**-0.5), 1),
+    ]
     free = numba.njit(lambda t: (np.exp(-t), t))
-    ends = [fs.solve_volterra(decay, free, 0.5, (0, 1), steps=n, scheme=scheme, correction=correction).y[-1] for n in (1024, 2048)]
+    ends = [
+        fs.solve_volterra(decay, free, 0.5, (0, 1), steps=n, scheme=scheme, correction=correction).y[-1]
+        for n in (1024, 2048)
+    ]
     order = scheme.rule(0.5).order
     assert_order([np.abs(end - exact).max() for end in ends], order, 2048.0**-order, 0.12)
 
@@ -99,7 +115,15 @@ def test_every_value_of_a_stiff_decay_is_right(form, correction, rate):
 def test_first_steps_keep_the_order_of_a_forced_linear_equation(form, scheme):
     exact = inverse_laplace(lambda s: (s**-0.5 + 1 / (s - 1)) / (s**0.5 + 5), 1)
     order = scheme.rule(0.5).order
-    errors = [abs(end_value(lambda t, y: np.exp(t) - 5 * y, 0.5, 1, 1.0, n, scheme=scheme, form=form, correction="first-steps") - exact) for n in (160, 320)]
+    errors = [
+        abs(
+            end_value(
+                lambda t, y: np.exp(t) - 5 * y, 0.5, 1, 1.0, n, scheme=scheme, form=form, correction="first-steps"
+            )
+            - exact
+        )
+        for n in (160, 320)
+    ]
     assert_order(errors, order, 2 * 320.0**-order)
 
 
@@ -117,7 +141,9 @@ def test_rounding_does_not_take_over(form):
     times = np.linspace(0.01, 1, 50)
     solution = fs.solve_fde(decay, 0.5, (0, 1), 1.0, steps=10**7, t_eval=times, form=form)
     assert np.abs(solution.y - erfcx(np.sqrt(times))).max() <= 1e-10
-    assert end_value(decay, 1.5, 1, 1.0, 10**6, initial_derivatives=[0], form=form) == pytest.approx(mittag_leffler(1.5, -1), abs=1e-9)
+    assert end_value(decay, 1.5, 1, 1.0, 10**6, initial_derivatives=[0], form=form) == pytest.approx(
+        mittag_leffler(1.5, -1), abs=1e-9
+    )
 
 
 @each_form
@@ -145,16 +171,25 @@ def test_high_orders_use_their_initial_derivatives(form, alpha, rate):
 def test_lower_terms_see_the_initial_derivative(correction, scheme):
     exact = inverse_laplace(lambda s: (s**0.5 + 2 * s**-0.5 + 3 * s**-0.5) / (s**1.5 + 3 * s**0.5 + 2), 1)
     operator = fs.MultiTerm([0, 1.5, 0.5], [1, 1, 3])
-    errors = [abs(end_value(decay, operator, 1, 1.0, n, initial_derivatives=[2], scheme=scheme, correction=correction) - exact) for n in (64_000, 128_000)]
+    errors = [
+        abs(
+            end_value(decay, operator, 1, 1.0, n, initial_derivatives=[2], scheme=scheme, correction=correction) - exact
+        )
+        for n in (64_000, 128_000)
+    ]
     assert_order(errors, 2, 128_000**-2, 0.2)  # with fewer steps, a term in h^2.5 is still the larger
 
 
 @pytest.mark.parametrize("rate", [2.0, 500.0])
-@pytest.mark.parametrize(("scheme", "implicit_share"), [(fs.BDF(1), 1.0), (fs.Trapezoidal(), 0.5), (fs.NewtonGregory(2, 0.5), 0.5)], ids=repr)
+@pytest.mark.parametrize(
+    ("scheme", "implicit_share"), [(fs.BDF(1), 1.0), (fs.Trapezoidal(), 0.5), (fs.NewtonGregory(2, 0.5), 0.5)], ids=repr
+)
 def test_order_1_is_the_classical_method(rate, scheme, implicit_share):
     z = -rate / 50
     expected = ((1 + (1 - implicit_share) * z) / (1 - implicit_share * z)) ** np.arange(51)
-    np.testing.assert_allclose(fs.solve_fde(lambda t, y: -rate * y, 1, (0, 1), 1.0, steps=50, scheme=scheme).y, expected, atol=1e-12)
+    np.testing.assert_allclose(
+        fs.solve_fde(lambda t, y: -rate * y, 1, (0, 1), 1.0, steps=50, scheme=scheme).y, expected, atol=1e-12
+    )
 
 
 def test_order_1_with_the_defaults_is_bdf2():
@@ -176,7 +211,9 @@ def test_robertsons_kinetics():
 
 @pytest.mark.parametrize("jac", [None, lambda t, y: -1 + 2j, -1 + 2j])
 def test_a_complex_rate_makes_a_real_start_complex(jac):
-    assert end_value(lambda t, y: (-1 + 2j) * y, 0.7, 1, 1.0, 2000, jac=jac) == pytest.approx(mittag_leffler(0.7, -1 + 2j), abs=1e-6)
+    assert end_value(lambda t, y: (-1 + 2j) * y, 0.7, 1, 1.0, 2000, jac=jac) == pytest.approx(
+        mittag_leffler(0.7, -1 + 2j), abs=1e-6
+    )
 
 
 def test_a_complex_f_need_not_be_analytic():
@@ -188,8 +225,13 @@ def test_a_complex_f_need_not_be_analytic():
 def test_a_stiff_system_of_300_unknowns_reuses_its_jacobian(with_jac):
     size = 300
     laplacian = (np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size)) * (size + 1) ** 2
-    mode, rate = np.sin(np.pi * np.arange(1, size + 1) / (size + 1)), (2 * (size + 1) * np.sin(np.pi / (2 * size + 2))) ** 2
-    solution = fs.solve_fde(lambda t, y: laplacian @ y, 0.5, (0, 1), mode, steps=1000, jac=laplacian if with_jac else None)
+    mode, rate = (
+        np.sin(np.pi * np.arange(1, size + 1) / (size + 1)),
+        (2 * (size + 1) * np.sin(np.pi / (2 * size + 2))) ** 2,
+    )
+    solution = fs.solve_fde(
+        lambda t, y: laplacian @ y, 0.5, (0, 1), mode, steps=1000, jac=laplacian if with_jac else None
+    )
     np.testing.assert_allclose(solution.y[-1], erfcx(rate) * mode, atol=1e-7)
     assert solution.stats.jacobians <= 30
 
@@ -198,7 +240,16 @@ def test_a_stiff_system_of_300_unknowns_reuses_its_jacobian(with_jac):
 @pytest.mark.parametrize("history", METHODS[1:])
 def test_the_history_does_not_change_the_answer(form, history):
     def solve(method):
-        return fs.solve_fde(lambda t, y: [y[1], np.sin(t) - y[0] ** 3], [0.9, 1.4], (0, 10), [1, 0], initial_derivatives=[[0, 1]], steps=3000, history=method, form=form)
+        return fs.solve_fde(
+            lambda t, y: [y[1], np.sin(t) - y[0] ** 3],
+            [0.9, 1.4],
+            (0, 10),
+            [1, 0],
+            initial_derivatives=[[0, 1]],
+            steps=3000,
+            history=method,
+            form=form,
+        )
 
     solution = solve(history)
     assert solution.stats.history == history

@@ -24,7 +24,16 @@ def _overwrites_its_argument(t, y):
 
 
 @plain_and_compiled
-@pytest.mark.parametrize("f", [lambda t, y: (-y[0], -2 * y[1]), lambda t, y: [-y[0], -2 * y[1]], lambda t, y: -y * np.array([1, 2]), lambda t, y: (-y * np.array([1, 2])).reshape(2, 1), _overwrites_its_argument])
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda t, y: (-y[0], -2 * y[1]),
+        lambda t, y: [-y[0], -2 * y[1]],
+        lambda t, y: -y * np.array([1, 2]),
+        lambda t, y: (-y * np.array([1, 2])).reshape(2, 1),
+        _overwrites_its_argument,
+    ],
+)
 def test_f_may_return_any_sequence(prepare, f):
     solution = fs.solve_fde(prepare(f), 0.5, (0, 1), [1, 1], steps=500)
     np.testing.assert_allclose(solution.y[-1], erfcx([1, 2]), atol=1e-6)
@@ -32,18 +41,27 @@ def test_f_may_return_any_sequence(prepare, f):
 
 @plain_and_compiled
 def test_extra_arguments_reach_f_and_jac(prepare):
-    f, jac = prepare(lambda t, y, matrix, k: k * (matrix[:, 0] * y[0] + matrix[:, 1] * y[1])), prepare(lambda t, y, matrix, k: k * matrix)
+    f, jac = (
+        prepare(lambda t, y, matrix, k: k * (matrix[:, 0] * y[0] + matrix[:, 1] * y[1])),
+        prepare(lambda t, y, matrix, k: k * matrix),
+    )
     for k in (1, 2):
-        solution = fs.solve_fde(f, 0.5, (0, 1), [1, 0], steps=1000, jac=jac, args=(np.array([[0.0, -1.0], [1.0, 0.0]]), k))
+        solution = fs.solve_fde(
+            f, 0.5, (0, 1), [1, 0], steps=1000, jac=jac, args=(np.array([[0.0, -1.0], [1.0, 0.0]]), k)
+        )
         assert solution.y[-1] @ [1, 1j] == pytest.approx(mittag_leffler(0.5, k * 1j), abs=1e-5)
         assert solution.stats.evaluations < 2100
 
 
-@pytest.mark.parametrize(("f", "y0", "args"), [(lambda t, y, k: -k * y, 1.0, (np.ones(1),)), (lambda t, y: (0, -y[1]), [1, 1], ())])
+@pytest.mark.parametrize(
+    ("f", "y0", "args"), [(lambda t, y, k: -k * y, 1.0, (np.ones(1),)), (lambda t, y: (0, -y[1]), [1, 1], ())]
+)
 def test_a_compiled_f_runs_without_python_and_compiles_no_loop(f, y0, args, monkeypatch):
     compiled, calls = numba.njit(f), []
     monkeypatch.setattr("fastscq._ode.callback.checked_result", lambda *call: calls.append(call) or np.asarray(call[1]))
-    assert np.ravel(fs.solve_fde(compiled, 0.5, (0, 1), y0, steps=1000, args=args).y[-1])[-1] == pytest.approx(erfcx(1), abs=1e-6)
+    assert np.ravel(fs.solve_fde(compiled, 0.5, (0, 1), y0, steps=1000, args=args).y[-1])[-1] == pytest.approx(
+        erfcx(1), abs=1e-6
+    )
     assert len(calls) < 1000  # through Python, every one of these results would be converted
     assert max(len(loop.scalar_steps.signatures), len(loop.system_steps.signatures)) == 1
 
@@ -67,7 +85,11 @@ def test_an_exception_in_f_reaches_the_caller(prepare):
         fs.solve_fde(prepare(f), 0.5, (0, 1), 1.0, steps=100)
 
 
-@given(st.floats(-50, 50), st.lists(st.floats(0, 1), min_size=1, max_size=6), st.sampled_from(["auto", "first-steps", (0.5, 1.0)]))
+@given(
+    st.floats(-50, 50),
+    st.lists(st.floats(0, 1), min_size=1, max_size=6),
+    st.sampled_from(["auto", "first-steps", (0.5, 1.0)]),
+)
 def test_any_start_time_and_output_times(start, offsets, correction):
     times = start + np.sort(offsets)
     solution = fs.solve_fde(decay, 0.5, (start, start + 1), 1.0, steps=400, t_eval=times, correction=correction)
@@ -109,7 +131,9 @@ def test_a_nan_raises_with_the_outputs_before_it():
 
 
 def test_damping_rescues_newtons_method():
-    solution = fs.solve_fde(lambda t, y: -1e4 * np.arctan(y - 5 * (t > 0.5)), 0.5, (0, 1), 0.0, steps=100, correction=None)
+    solution = fs.solve_fde(
+        lambda t, y: -1e4 * np.arctan(y - 5 * (t > 0.5)), 0.5, (0, 1), 0.0, steps=100, correction=None
+    )
     assert solution.y[-1] == pytest.approx(5, abs=1e-3)
 
 
@@ -120,7 +144,9 @@ def test_a_noisy_f_still_converges():
 
 def test_an_unstable_scheme_warns_and_its_remedies_work():
     def solve(scheme, steps):
-        return fs.solve_fde(lambda t, y: -15 * y, 0.8, (0, 10), 1.0, steps=steps, scheme=scheme, form="derivative", correction=None)
+        return fs.solve_fde(
+            lambda t, y: -15 * y, 0.8, (0, 10), 1.0, steps=steps, scheme=scheme, form="derivative", correction=None
+        )
 
     with pytest.warns(fs.StabilityWarning, match=r"rate -15.*steps=\d+ or shift=") as caught:
         assert abs(solve(fs.NewtonGregory(2, 0.8), 50).y[-1]) > 1e3
@@ -133,7 +159,10 @@ def test_a_sum_of_terms_warns_too_but_true_growth_does_not():
     operator, scheme = fs.MultiTerm([0.8, 0.3], [1, 1]), fs.NewtonGregory(2, 0.7)
     with pytest.warns(fs.StabilityWarning):
         fs.solve_fde(lambda t, y: -100 * y, operator, (0, 10), 1.0, steps=50, scheme=scheme, correction=None)
-    assert fs.solve_fde(lambda t, y: y, operator, (0, 1), 1.0, steps=50, scheme=scheme, correction="first-steps").y[-1] > 1.5
+    assert (
+        fs.solve_fde(lambda t, y: y, operator, (0, 1), 1.0, steps=50, scheme=scheme, correction="first-steps").y[-1]
+        > 1.5
+    )
 
 
 def test_the_default_form_is_the_stable_one():

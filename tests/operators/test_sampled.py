@@ -19,7 +19,10 @@ def test_smooth_data_converges_at_full_order(order, alpha):
     exact = rate ** (power - alpha) * mittag_leffler(1, rate, power + 1)
     operator = fs.integral if alpha > 0 else fs.derivative
     steps = (80, 160) if order > 3 else (400, 800)
-    errors = [abs(operator(np.exp(rate * np.linspace(0, 1, n + 1)), abs(alpha), 1 / n, scheme=fs.BDF(order))[-1] / exact - 1) for n in steps]
+    errors = [
+        abs(operator(np.exp(rate * np.linspace(0, 1, n + 1)), abs(alpha), 1 / n, scheme=fs.BDF(order))[-1] / exact - 1)
+        for n in steps
+    ]
     assert_order(errors, order, (rate / steps[1]) ** order, 0.15)
 
 
@@ -28,7 +31,9 @@ def test_a_square_root_converges_with_its_exponents(operator):
     alpha = 0.3 if operator is fs.integral else -0.3
     exact = sum(gamma(k + 1.5) / gamma(k + 1.5 + alpha) / gamma(k + 1) for k in range(30))
     samples = [np.sqrt(t) * np.exp(t) for t in (np.linspace(0, 1, n + 1) for n in (400, 800))]
-    errors = [abs(operator(f, 0.3, 1 / (len(f) - 1), scheme=fs.BDF(3), correction=[0.5, 1.5])[-1] - exact) for f in samples]
+    errors = [
+        abs(operator(f, 0.3, 1 / (len(f) - 1), scheme=fs.BDF(3), correction=[0.5, 1.5])[-1] - exact) for f in samples
+    ]
     assert_order(errors, 3, 1e-8)
 
 
@@ -52,7 +57,10 @@ def test_the_derivatives_of_a_constant():
 @pytest.mark.parametrize("method", ["auto", "fft", "soe"])
 def test_a_very_fine_grid_is_limited_by_the_rounding_of_the_data(method):
     t = np.linspace(0, 1, 2 * 10**6 + 1)
-    assert np.abs(fs.derivative(t, 0.9, t[1], method=method) - t**0.1 / gamma(1.1)).max() <= 20 * np.finfo(float).eps * t[1] ** -0.9
+    assert (
+        np.abs(fs.derivative(t, 0.9, t[1], method=method) - t**0.1 / gamma(1.1)).max()
+        <= 20 * np.finfo(float).eps * t[1] ** -0.9
+    )
 
 
 def test_the_integral_of_the_derivative_is_the_data():
@@ -65,8 +73,12 @@ def test_the_integral_of_the_derivative_is_the_data():
 def test_complex_high_and_whole_orders_of_a_shifted_rule(alpha):
     t, scheme = np.linspace(0, 1, 400), fs.NewtonGregory(3, 0.2)
     x = t[1:] - 0.2 * t[1]
-    np.testing.assert_allclose(fs.integral(t**3, alpha, t[1], scheme=scheme)[1:], 6 * x ** (3 + alpha) / gamma(4 + alpha), atol=1e-11)
-    np.testing.assert_allclose(fs.derivative(t**3, alpha, t[1], scheme=scheme)[1:], 6 * x ** (3 - alpha) / gamma(4 - alpha), atol=1e-8)
+    np.testing.assert_allclose(
+        fs.integral(t**3, alpha, t[1], scheme=scheme)[1:], 6 * x ** (3 + alpha) / gamma(4 + alpha), atol=1e-11
+    )
+    np.testing.assert_allclose(
+        fs.derivative(t**3, alpha, t[1], scheme=scheme)[1:], 6 * x ** (3 - alpha) / gamma(4 - alpha), atol=1e-8
+    )
 
 
 @each_operator
@@ -76,11 +88,16 @@ def test_order_zero_is_the_identity(operator):
     assert not np.shares_memory(operator(f, 0, 0.1), f)
 
 
-@given(st.sampled_from(METHODS), st.integers(0, 2), st.integers(1, 700), st.floats(0.05, 2.45), st.sampled_from([1, -1]))
+@given(
+    st.sampled_from(METHODS), st.integers(0, 2), st.integers(1, 700), st.floats(0.05, 2.45), st.sampled_from([1, -1])
+)
 def test_any_axis_by_any_method_is_the_plain_convolution(method, axis, length, alpha, sign):
     f = np.moveaxis(np.random.default_rng(length).normal(size=(length, 2, 3)), 0, axis)
     operator, options = (fs.integral, {}) if sign > 0 else (fs.derivative, {"kind": "riemann-liouville"})
-    found, weights = operator(f, alpha, 1.0, axis=axis, method=method, correction=None, **options), fs.BDF(2).rule(sign * alpha).weights(length)
+    found, weights = (
+        operator(f, alpha, 1.0, axis=axis, method=method, correction=None, **options),
+        fs.BDF(2).rule(sign * alpha).weights(length),
+    )
     exact = np.apply_along_axis(lambda series: np.convolve(weights, series)[:length], axis, f)
     size = np.apply_along_axis(lambda series: np.convolve(np.abs(weights), np.abs(series))[:length], axis, f)
     assert np.all(np.abs(found - exact) <= 1e-11 * size)
@@ -89,7 +106,9 @@ def test_any_axis_by_any_method_is_the_plain_convolution(method, axis, length, a
 @pytest.mark.parametrize("method", ["auto", "fft", "soe"])
 def test_early_small_values_keep_their_digits(method):
     f = np.exp(np.linspace(-200, 0, 20_000))
-    np.testing.assert_allclose(fs.integral(f, 0.5, 1, method=method), fs.integral(f, 0.5, 1, method="direct"), rtol=1e-11)
+    np.testing.assert_allclose(
+        fs.integral(f, 0.5, 1, method=method), fs.integral(f, 0.5, 1, method="direct"), rtol=1e-11
+    )
 
 
 @each_operator
@@ -98,12 +117,24 @@ def test_every_kind_of_input_gives_the_same_numbers(operator):
     expected = operator(clean, 0.5, 0.1)
     read_only = clean.copy()
     read_only.flags.writeable = False
-    kinds = [clean.tolist(), clean.astype(int), clean.astype(np.float32), clean.astype(">f8"), read_only, np.asfortranarray(clean),
-             np.repeat(clean, 2, axis=0)[::2], pd.DataFrame(clean), pd.DataFrame(clean).astype("Float64"), np.ma.array(clean)]
+    kinds = [
+        clean.tolist(),
+        clean.astype(int),
+        clean.astype(np.float32),
+        clean.astype(">f8"),
+        read_only,
+        np.asfortranarray(clean),
+        np.repeat(clean, 2, axis=0)[::2],
+        pd.DataFrame(clean),
+        pd.DataFrame(clean).astype("Float64"),
+        np.ma.array(clean),
+    ]
     for f in kinds:
         assert np.array_equal(operator(f, 0.5, 0.1), expected)
         assert np.array_equal(np.asarray(f), clean)
-    assert np.array_equal(operator(pd.Series(clean[:, 0], index=np.arange(40)[::-1]), 0.5, 0.1), operator(clean[:, 0], 0.5, 0.1))
+    assert np.array_equal(
+        operator(pd.Series(clean[:, 0], index=np.arange(40)[::-1]), 0.5, 0.1), operator(clean[:, 0], 0.5, 0.1)
+    )
     assert len(convolve_rows.signatures) == 1
 
 

@@ -25,7 +25,12 @@ def _exact_in_time():
 @pytest.mark.parametrize("kind", ["corrected", "uncorrected"])
 def test_the_papers_tables(history, kind):
     rows = paper.printed_rows()
-    found = [paper.errors(row["alpha"], row["shift"], row["elements"], kind == "corrected", steps=row["steps"], history=history).max() for row in rows]
+    found = [
+        paper.errors(
+            row["alpha"], row["shift"], row["elements"], kind == "corrected", steps=row["steps"], history=history
+        ).max()
+        for row in rows
+    ]
     assert len(rows) == 40
     np.testing.assert_allclose(found, [row[kind] for row in rows], rtol=1e-3)
 
@@ -38,26 +43,40 @@ def test_starting_weights_survive_a_long_run():
 @pytest.mark.parametrize("scheme", [fs.BDF(2), fs.NewtonGregory(2, 0.2)], ids=repr)
 def test_the_step_has_order_2_and_stays_in_bounds(scheme):
     space = fs.FEM1D(np.linspace(0, 1, 201), 2)
-    solutions = [fs.solve_diffusion(space, 0.5, (0, 1), step_profile, steps=steps, scheme=scheme) for steps in (20, 40, 80)]
+    solutions = [
+        fs.solve_diffusion(space, 0.5, (0, 1), step_profile, steps=steps, scheme=scheme) for steps in (20, 40, 80)
+    ]
     assert_order([space.l2_error(solution.y[-1], lambda x: diffused_step(x, 1)) for solution in solutions], 2, 3e-6)
     for solution in solutions:
         assert -0.02 <= solution.y[1:].min() < solution.y[1:].max() <= 1.02
         np.testing.assert_allclose(solution.y[1], diffused_step(space.x, solution.t[1]), atol=1e-3)
 
 
-DAMPED = {scheme: order for scheme, order in SCHEMES.items() if order <= 4 and not isinstance(scheme, fs.Trapezoidal | fs.CentralDifference)}
+DAMPED = {
+    scheme: order
+    for scheme, order in SCHEMES.items()
+    if order <= 4 and not isinstance(scheme, fs.Trapezoidal | fs.CentralDifference)
+}
 
 
-@pytest.mark.parametrize(("scheme", "order"), (DAMPED | {fs.NewtonGregory(3, -0.2): 3, fs.Shifted(fs.BDF(4), 0.1): 4}).items(), ids=repr)
+@pytest.mark.parametrize(
+    ("scheme", "order"), (DAMPED | {fs.NewtonGregory(3, -0.2): 3, fs.Shifted(fs.BDF(4), 0.1): 4}).items(), ids=repr
+)
 def test_rough_data_keeps_every_schemes_order(scheme, order):
-    ends = [fs.solve_diffusion(UNIT, 0.5, (0, 1), step_profile, steps=steps, scheme=scheme, t_eval=[1]).y[0] for steps in (100, 200, 400)]
+    ends = [
+        fs.solve_diffusion(UNIT, 0.5, (0, 1), step_profile, steps=steps, scheme=scheme, t_eval=[1]).y[0]
+        for steps in (100, 200, 400)
+    ]
     assert_order([np.abs(end - _exact_in_time()).max() for end in ends], order, 0.2 * 400.0**-order)
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 0.95])
 @pytest.mark.parametrize("tol", [1e-8, 1e-12])
 def test_fast_histories_agree_with_the_direct_one(alpha, tol):
-    direct, *fast = (fs.solve_diffusion(UNIT, alpha, (0, 1), step_profile, steps=5000, history=history, tol=tol) for history in METHODS)
+    direct, *fast = (
+        fs.solve_diffusion(UNIT, alpha, (0, 1), step_profile, steps=5000, history=history, tol=tol)
+        for history in METHODS
+    )
     assert [solution.stats.history for solution in fast] == METHODS[1:]
     assert max(np.abs(solution.y - direct.y).max() for solution in fast) <= 100 * tol
 
@@ -84,7 +103,16 @@ def _manufactured(pairs, powers, boundary, nonlinear=None, **options):
     space = fs.FEM1D(np.linspace(0, 1, 4), 8 if nonlinear else 2, diffusivity=3, left=left, right=right)
     velocity = [lambda x: (1 + x + x * x) * (1 in powers)] if pairs[0][0] > 1 else None
     alpha = fs.MultiTerm(*zip(*pairs, strict=True)) if pairs[1:] else pairs[0][0]
-    solution = fs.solve_diffusion(space, alpha, (0, 1), lambda x: 1 + x + x * x, source=source, nonlinear=nonlinear, initial_derivatives=velocity, **options)
+    solution = fs.solve_diffusion(
+        space,
+        alpha,
+        (0, 1),
+        lambda x: 1 + x + x * x,
+        source=source,
+        nonlinear=nonlinear,
+        initial_derivatives=velocity,
+        **options,
+    )
     return space.l2_error(solution.y[-1], lambda x: (1 + x + x * x) * size(1.0))
 
 
@@ -106,7 +134,10 @@ SOME_SCHEMES = [fs.BDF(2), fs.NewtonGregory(2, 0.2), fs.BDF(3), fs.NewtonGregory
     ids=str,
 )
 def test_moving_boundary_data_keeps_the_order(scheme, boundary, pairs, powers, correction):
-    errors = [_manufactured(pairs, powers, boundary, steps=steps, scheme=scheme, correction=correction) for steps in (160, 320)]
+    errors = [
+        _manufactured(pairs, powers, boundary, steps=steps, scheme=scheme, correction=correction)
+        for steps in (160, 320)
+    ]
     order = scheme.rule(-0.5).order
     assert_order(errors, order, 100 * 320.0**-order)
 
@@ -114,7 +145,12 @@ def test_moving_boundary_data_keeps_the_order(scheme, boundary, pairs, powers, c
 @pytest.mark.parametrize("scheme", SOME_SCHEMES, ids=repr)
 @pytest.mark.parametrize(("powers", "correction"), [([0, 4], "auto"), ([0, 0.5, 4], [0.5])], ids=str)
 def test_a_semilinear_equation_keeps_the_order(scheme, powers, correction):
-    errors = [_manufactured([(0.5, 1)], powers, "robin", lambda u: u * (1 - u) / 4, steps=steps, scheme=scheme, correction=correction) for steps in (100, 200)]
+    errors = [
+        _manufactured(
+            [(0.5, 1)], powers, "robin", lambda u: u * (1 - u) / 4, steps=steps, scheme=scheme, correction=correction
+        )
+        for steps in (100, 200)
+    ]
     order = scheme.rule(-0.5).order
     assert_order(errors, order, 10 * 200.0**-order)
 
@@ -129,8 +165,15 @@ def test_a_nonlinear_term_past_its_step_restriction_fails_clearly():
 def test_a_diffusion_wave_with_a_velocity_and_a_lower_term(order):
     space = fs.FEM1D(np.linspace(0, np.pi, 5), 8)
     exact = inverse_laplace(lambda s: (s**0.5 + 2 * s**-0.5 + 3 * s**-0.5 + 1 / (s + 1)) / (s**1.5 + 3 * s**0.5 + 1), 1)
-    options = {"initial_derivatives": [lambda x: 2 * np.sin(x)], "source": fs.Separable((np.sin, lambda t: np.exp(-t))), "scheme": fs.NewtonGregory(order, 0.1)}
-    ends = [fs.solve_diffusion(space, fs.MultiTerm([1.5, 0.5], [1, 3]), (0, 1), np.sin, steps=steps, **options).y[-1] for steps in (100, 200)]
+    options = {
+        "initial_derivatives": [lambda x: 2 * np.sin(x)],
+        "source": fs.Separable((np.sin, lambda t: np.exp(-t))),
+        "scheme": fs.NewtonGregory(order, 0.1),
+    }
+    ends = [
+        fs.solve_diffusion(space, fs.MultiTerm([1.5, 0.5], [1, 3]), (0, 1), np.sin, steps=steps, **options).y[-1]
+        for steps in (100, 200)
+    ]
     assert_order([space.l2_error(end, lambda x: exact * np.sin(x)) for end in ends], order, 200.0**-order)
 
 
@@ -148,7 +191,9 @@ def test_a_separable_source_is_the_general_one():
 def test_zero_flux_conserves_mass_over_a_million_steps(alpha, degree):
     space = fs.FEM1D(np.linspace(0, 1, 41), degree, diffusivity=lambda x: 1 + x, left=fs.Neumann(), right=fs.Neumann())
     velocity = [0.0] if alpha > 1 else None
-    solution = fs.solve_diffusion(space, alpha, (0, 1), step_profile, steps=10**6, t_eval=np.linspace(0, 1, 5), initial_derivatives=velocity)
+    solution = fs.solve_diffusion(
+        space, alpha, (0, 1), step_profile, steps=10**6, t_eval=np.linspace(0, 1, 5), initial_derivatives=velocity
+    )
     np.testing.assert_allclose((space.mass @ solution.y.T).sum(axis=0), 0.5, rtol=1e-9)
 
 
@@ -158,7 +203,12 @@ def test_the_stiffest_mode_decides_the_stability_warning():
     least_steps = (stiffest * 0.1 / (2**0.8 * (1 + 0.8 - 1.1))) ** (1 / 0.8)  # from w(-1) / theta(-1)
     with pytest.warns(fs.StabilityWarning, match=f"rate {-stiffest:.4g}.*shift=0.5 "):
         fs.solve_diffusion(space, 0.8, (0, 1), step_profile, steps=int(0.95 * least_steps), scheme=scheme)
-    assert np.abs(fs.solve_diffusion(space, 0.8, (0, 1), step_profile, steps=int(1.05 * least_steps), scheme=scheme).y[-1]).max() < 1
+    assert (
+        np.abs(
+            fs.solve_diffusion(space, 0.8, (0, 1), step_profile, steps=int(1.05 * least_steps), scheme=scheme).y[-1]
+        ).max()
+        < 1
+    )
     with pytest.warns(fs.StabilityWarning), pytest.raises(fs.SolverError, match="not finite"):
         fs.solve_diffusion(fs.FEM1D(np.linspace(0, 1, 1001)), 0.8, (0, 1), step_profile, steps=10**4, scheme=scheme)
 
@@ -195,4 +245,6 @@ def test_a_source_that_turns_nan_ends_the_run():
 @pytest.mark.filterwarnings("ignore::fastscq.StabilityWarning")
 def test_bad_arguments_are_named_before_any_long_work(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        fs.solve_diffusion(**{"space": UNIT, "alpha": 0.5, "t_span": (0, 1), "u0": 0.0, "steps": 10**10, "t_eval": [1]} | changes)
+        fs.solve_diffusion(
+            **{"space": UNIT, "alpha": 0.5, "t_span": (0, 1), "u0": 0.0, "steps": 10**10, "t_eval": [1]} | changes
+        )

@@ -29,7 +29,12 @@ def test_every_linear_solver_matches_a_dense_one(size, half, dtype, needs_pivoti
     a, b, load = random.normal(size=(3, size))
     with np.errstate(all="ignore"):  # as in a run
         system = System(matrix, first, second, *np.zeros((3, size * (1 + (dtype is complex)))))
-    np.testing.assert_allclose(system.solve(a, b, load), np.linalg.solve(matrix.toarray(), load - first @ a - second @ b), rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(
+        system.solve(a, b, load),
+        np.linalg.solve(matrix.toarray(), load - first @ a - second @ b),
+        rtol=1e-6,
+        atol=1e-12,
+    )
     assert bool(system.state.entry) == (min(half, size - 1) <= 24 and not (needs_pivoting and size > 1 and half))
 
 
@@ -38,13 +43,17 @@ def test_every_linear_solver_matches_a_dense_one(size, half, dtype, needs_pivoti
 @pytest.mark.parametrize("correction", ["auto", [0.5, 1, 1.5]], ids=str)
 def test_unsymmetric_and_complex_matrices_with_a_load(half, dtype, correction):
     random = np.random.default_rng(half)
-    masses, stiffness = (scipy.sparse.eye_array(40) + _random_band(random, 40, half, dtype) / (10 * half) for _ in range(2))
+    masses, stiffness = (
+        scipy.sparse.eye_array(40) + _random_band(random, 40, half, dtype) / (10 * half) for _ in range(2)
+    )
     u0, load = random.normal(size=(2, 40))
     rates, modes = scipy.linalg.eig(stiffness.toarray(), masses.toarray())
     steady = np.linalg.solve(stiffness.toarray(), load)
     exact = steady + modes @ (erfcx(rates) * np.linalg.solve(modes, u0 - steady))
     for source in (lambda t: load, fs.Separable((load, 1.0))):
-        solution = fs.solve_diffusion(fs.Matrices(masses, stiffness.toarray()), 0.5, (0, 1), u0, source=source, steps=1000, correction=correction)
+        solution = fs.solve_diffusion(
+            fs.Matrices(masses, stiffness.toarray()), 0.5, (0, 1), u0, source=source, steps=1000, correction=correction
+        )
         np.testing.assert_allclose(solution.y[-1], exact, atol=1e-6)
 
 
@@ -54,7 +63,9 @@ def test_the_square_converges_to_its_eigenfunction():
         inner = basis.complement_dofs(basis.get_dofs())
         space = fs.Matrices(*(form.assemble(basis)[inner][:, inner] for form in (mass, laplace)))
         mode = np.prod(np.sin(np.pi * basis.doflocs[:, inner]), axis=0)
-        return np.abs(fs.solve_diffusion(space, 0.5, (0, 1), mode, steps=600, t_eval=[1]).y[0] - erfcx(2 * np.pi**2) * mode).max()
+        return np.abs(
+            fs.solve_diffusion(space, 0.5, (0, 1), mode, steps=600, t_eval=[1]).y[0] - erfcx(2 * np.pi**2) * mode
+        ).max()
 
     assert_order([error(refinements) for refinements in (4, 5, 6)], 2, 3e-5)
 
@@ -76,5 +87,8 @@ def test_an_oscillation_that_the_scheme_amplifies_warns():
 @pytest.mark.parametrize("workers", [2, 5, -1])
 def test_workers_change_no_digit(history, workers):
     space, operator = fs.FEM1D(np.linspace(0, 1, 500)), fs.MultiTerm([0.7, 0.2], [1, 1])
-    one, several = (fs.solve_diffusion(space, operator, (0, 1), 1.0, steps=700, history=history, workers=count) for count in (1, workers))
+    one, several = (
+        fs.solve_diffusion(space, operator, (0, 1), 1.0, steps=700, history=history, workers=count)
+        for count in (1, workers)
+    )
     assert np.array_equal(one.y, several.y)

@@ -18,7 +18,9 @@ import fastscq as fs
 def test_the_l2_order_is_degree_plus_one(degree, grading):
     def error(elements):
         space = fs.FEM1D(np.pi * np.linspace(0, 1, elements + 1) ** grading, degree)
-        solution = fs.solve_diffusion(space, 0.5, (0, 1), lambda x: np.sin(2 * x), steps=2000, scheme=fs.BDF(4), t_eval=[1])
+        solution = fs.solve_diffusion(
+            space, 0.5, (0, 1), lambda x: np.sin(2 * x), steps=2000, scheme=fs.BDF(4), t_eval=[1]
+        )
         return space.l2_error(solution.y[-1], lambda x: erfcx(4) * np.sin(2 * x))
 
     assert_order([error(elements) for elements in (16, 32, 64)], degree + 1, 20.0 ** -(degree + 1))
@@ -27,12 +29,18 @@ def test_the_l2_order_is_degree_plus_one(degree, grading):
 @pytest.mark.parametrize("degree", range(1, 9))
 def test_matrices_match_scikit_fem(degree):
     nodes = np.linspace(0, 1, 7) ** 1.5
-    element = skfem.ElementLineP1() if degree == 1 else skfem.ElementLineP2() if degree == 2 else skfem.ElementLinePp(degree)
+    element = (
+        skfem.ElementLineP1() if degree == 1 else skfem.ElementLineP2() if degree == 2 else skfem.ElementLinePp(degree)
+    )
     basis = skfem.Basis(skfem.MeshLine(nodes), element, intorder=2 * degree + 2)
     mass = skfem.BilinearForm(lambda u, v, _: u * v).assemble(basis)
-    stiffness = skfem.BilinearForm(lambda u, v, w: (1 + w.x[0] ** 2) * u.grad[0] * v.grad[0] + (2 + w.x[0]) * u * v).assemble(basis)
+    stiffness = skfem.BilinearForm(
+        lambda u, v, w: (1 + w.x[0] ** 2) * u.grad[0] * v.grad[0] + (2 + w.x[0]) * u * v
+    ).assemble(basis)
     space = fs.FEM1D(nodes, degree, diffusivity=lambda x: 1 + x**2, reaction=lambda x: 2 + x)
-    ours, theirs = (scipy.linalg.eigvalsh(k.toarray(), m.toarray()) for k, m in ((space.stiffness, space.mass), (stiffness, mass)))
+    ours, theirs = (
+        scipy.linalg.eigvalsh(k.toarray(), m.toarray()) for k, m in ((space.stiffness, space.mass), (stiffness, mass))
+    )
     np.testing.assert_allclose(ours, theirs, rtol=1e-9)
     assert np.linalg.cond(fs.FEM1D([0, 1], degree).mass.toarray()) < 25
 
@@ -40,7 +48,10 @@ def test_matrices_match_scikit_fem(degree):
 @given(st.integers(1, 8), st.lists(st.floats(0.01, 1), min_size=1, max_size=6))
 def test_polynomials_of_the_degree_are_held_exactly(degree, lengths):
     nodes = np.cumsum([-1, *lengths])
-    space, polynomial = fs.FEM1D(nodes, degree, left=fs.Neumann(), right=fs.Neumann()), np.polynomial.Chebyshev.basis(degree, nodes[[0, -1]])
+    space, polynomial = (
+        fs.FEM1D(nodes, degree, left=fs.Neumann(), right=fs.Neumann()),
+        np.polynomial.Chebyshev.basis(degree, nodes[[0, -1]]),
+    )
     projected = fs.solve_diffusion(space, 0.5, (0, 1), polynomial, steps=1, t_eval=[0]).y[0]
     x = np.linspace(nodes[0], nodes[-1], 23)
     np.testing.assert_allclose(space.evaluate(projected, x), polynomial(x), atol=1e-11)
@@ -48,7 +59,12 @@ def test_polynomials_of_the_degree_are_held_exactly(degree, lengths):
 
 
 def test_a_layered_medium_reaches_its_exact_steady_state():
-    space = fs.FEM1D([0, 0.3, 0.5, 1], diffusivity=lambda x: np.where(x < 0.3, 1.0, 10.0), left=fs.Neumann(2.0), right=fs.Robin(4.0, 4.0))
+    space = fs.FEM1D(
+        [0, 0.3, 0.5, 1],
+        diffusivity=lambda x: np.where(x < 0.3, 1.0, 10.0),
+        left=fs.Neumann(2.0),
+        right=fs.Robin(4.0, 4.0),
+    )
     steady = fs.solve_diffusion(pickle.loads(pickle.dumps(space)), 1, (0, 100), 0.0, steps=300).y[-1]
     assert steady == pytest.approx([2.24, 1.64, 1.6, 1.5])
 

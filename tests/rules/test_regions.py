@@ -15,7 +15,9 @@ def _holds_left_half_plane(scheme, alpha, form):
 
 def _is_conditional(scheme, alpha, form):
     region = fs.stability_region(scheme, alpha, form)
-    return region.angle == 0 and region.contains(SMALL).all() and not region.contains(-np.geomspace(1e-2, 1e5, 200)).all()
+    return (
+        region.angle == 0 and region.contains(SMALL).all() and not region.contains(-np.geomspace(1e-2, 1e5, 200)).all()
+    )
 
 
 @both_alphas
@@ -36,7 +38,9 @@ def test_table_2_wsgl(alpha):
 
 @both_alphas
 def test_table_3_shifted_bdf2(alpha):
-    assert all(_holds_left_half_plane(fs.ShiftedBDF2(theta), alpha, "derivative") for theta in (-0.3, 0, min(alpha, 0.5)))
+    assert all(
+        _holds_left_half_plane(fs.ShiftedBDF2(theta), alpha, "derivative") for theta in (-0.3, 0, min(alpha, 0.5))
+    )
     assert all(_holds_left_half_plane(fs.ShiftedBDF2(theta), alpha, "integral") for theta in (-alpha, 0, 0.5))
     beyond = fs.stability_region(fs.ShiftedBDF2(0.6), alpha, "integral")
     assert beyond.contains(LARGE).all()
@@ -64,7 +68,11 @@ def _growth(scheme, alpha, form, z, steps=1500):
 
 
 @pytest.mark.parametrize("form", ["derivative", "integral"])
-@pytest.mark.parametrize("scheme", [fs.BDF(2), fs.BDF(5), fs.NewtonGregory(2, 0.3), fs.NewtonGregory(2, 0.6), fs.WSGL(0, -2), fs.TwoTerm()], ids=repr)
+@pytest.mark.parametrize(
+    "scheme",
+    [fs.BDF(2), fs.BDF(5), fs.NewtonGregory(2, 0.3), fs.NewtonGregory(2, 0.6), fs.WSGL(0, -2), fs.TwoTerm()],
+    ids=repr,
+)
 def test_contains_agrees_with_the_recurrence(scheme, form):
     region = fs.stability_region(scheme, 0.7, form)
     boundary = region.boundary(12)[1:6]
@@ -75,7 +83,9 @@ def test_contains_agrees_with_the_recurrence(scheme, form):
 @pytest.mark.parametrize(("order", "degrees"), [(1, 90), (2, 90), (3, 86.03), (4, 73.35), (5, 51.84), (6, 17.84)])
 def test_angles_of_the_classical_bdf_methods(order, degrees):
     assert np.degrees(fs.stability_region(fs.BDF(order), 1).angle) == pytest.approx(degrees, abs=0.01)
-    assert np.degrees(fs.stability_region(fs.BDF(order), 0.5).angle) == pytest.approx(180 - (180 - degrees) / 2, abs=0.01)
+    assert np.degrees(fs.stability_region(fs.BDF(order), 0.5).angle) == pytest.approx(
+        180 - (180 - degrees) / 2, abs=0.01
+    )
 
 
 def test_a_plot_shades_the_region():

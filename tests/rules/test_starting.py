@@ -21,7 +21,9 @@ def test_starting_weights_make_the_rule_exact(scheme, alpha):
     rule, exponents, n = scheme.rule(alpha), [0, 0.5, 1.25], np.arange(700)
     for sigma in exponents:
         total = np.convolve(rule.weights(700), n**sigma)[:700] + rule.starting_weights(exponents, 700) @ n[:3] ** sigma
-        np.testing.assert_allclose(total[1:], gamma(sigma + 1) / gamma(sigma + 1 + alpha) * (n[1:] - rule.shift) ** (sigma + alpha), rtol=1e-10)
+        np.testing.assert_allclose(
+            total[1:], gamma(sigma + 1) / gamma(sigma + 1 + alpha) * (n[1:] - rule.shift) ** (sigma + alpha), rtol=1e-10
+        )
 
 
 def test_close_exponents_warn():
@@ -34,7 +36,15 @@ def _error(scheme, alpha, terms, steps, correction):
     t, x = np.linspace(0, 1, steps + 1), 1 - scheme.rule(alpha).shift / steps
     options = {"kind": "riemann-liouville"} if alpha < 0 else {}
     operator = fs.derivative if alpha < 0 else fs.integral
-    found = operator(sum(t**sigma for sigma in terms), abs(alpha), 1 / steps, scheme=scheme, correction=correction, method="direct", **options)[-1]
+    found = operator(
+        sum(t**sigma for sigma in terms),
+        abs(alpha),
+        1 / steps,
+        scheme=scheme,
+        correction=correction,
+        method="direct",
+        **options,
+    )[-1]
     return abs(found - sum(gamma(sigma + 1) / gamma(sigma + 1 + alpha) * x ** (sigma + alpha) for sigma in terms))
 
 
@@ -49,4 +59,6 @@ def test_orders_follow_s8_1_and_theorem_th2(scheme, alpha):
     # Without starting weights, t^sigma limits the order to sigma + 1.
     rough = -0.0 if order == 1 else 0.3
     assert_order([_error(scheme, alpha, [rough], n, None) for n in (2**13, 2**14)], rough + 1, 1e-4)
-    assert_order([_error(scheme, alpha, [0.3, order + 1.5], n, [0.3]) for n in steps], order, 3e3 * steps[1] ** -order, 0.15)
+    assert_order(
+        [_error(scheme, alpha, [0.3, order + 1.5], n, [0.3]) for n in steps], order, 3e3 * steps[1] ** -order, 0.15
+    )

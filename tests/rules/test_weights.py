@@ -64,7 +64,9 @@ def test_interpolation_weights_are_those_of_s27(theta):
 def test_gregory_coefficients_are_those_of_s30(alpha, theta):
     gammas = [1, -alpha / 2 - theta, (alpha + 2 * theta) ** 2 / 8 - (5 * alpha + 12 * theta) / 24]
     xi = np.array([0.0, 0.3, -0.8])
-    np.testing.assert_allclose(fs.NewtonGregory(3, theta).rule(alpha)(xi), (1 - xi) ** -alpha * np.polyval(gammas[::-1], 1 - xi))
+    np.testing.assert_allclose(
+        fs.NewtonGregory(3, theta).rule(alpha)(xi), (1 - xi) ** -alpha * np.polyval(gammas[::-1], 1 - xi)
+    )
 
 
 @pytest.mark.parametrize("alpha", [-1.5, -0.5, 0.3, 2.0])

@@ -64,7 +64,9 @@ def test_ten_kills_lose_nothing(solver, history, tmp_path):
 
 
 @each_solver
-@pytest.mark.parametrize("changes", [{"t_eval": None}, {"correction": "first-steps", "steps": 5000}, {"correction": "auto"}], ids=str)
+@pytest.mark.parametrize(
+    "changes", [{"t_eval": None}, {"correction": "first-steps", "steps": 5000}, {"correction": "auto"}], ids=str
+)
 def test_ctrl_c_writes_a_checkpoint(solver, changes, tmp_path):
     sent, path = [], tmp_path / "run"
 
@@ -126,7 +128,11 @@ def test_ctrl_c_stops_a_compiled_run(call):
         ("diffusion", {"u0": np.tan}, "u0"),
         ("diffusion", {"source": lambda x, t: x}, "source"),
         ("diffusion", {"nonlinear": None}, "nonlinear"),
-        ("diffusion", {"space": fs.FEM1D(np.linspace(0, 1, 9), 2, left=fs.Dirichlet(np.sin), right=fs.Robin(2, 1))}, "space"),
+        (
+            "diffusion",
+            {"space": fs.FEM1D(np.linspace(0, 1, 9), 2, left=fs.Dirichlet(np.sin), right=fs.Robin(2, 1))},
+            "space",
+        ),
     ],
 )
 def test_another_problems_checkpoint_is_refused_and_kept(solver, changes, named, tmp_path):

@@ -10,7 +10,9 @@ import fastscq as fs
 
 
 def _threaded_solve(alpha):
-    return fs.solve_diffusion(fs.FEM1D(np.linspace(0, 1, 400)), alpha, (0, 1), 1.0, steps=2000, t_eval=[1], workers=2, history="soe").y
+    return fs.solve_diffusion(
+        fs.FEM1D(np.linspace(0, 1, 400)), alpha, (0, 1), 1.0, steps=2000, t_eval=[1], workers=2, history="soe"
+    ).y
 
 
 def test_solves_in_several_threads():
@@ -40,7 +42,11 @@ def test_a_solution_is_saved_and_drawn(solver, curves, label, tmp_path):
     solution = run(solver)
     solution.save(tmp_path / "solution")
     loaded = fs.Solution.load(tmp_path / "solution")
-    assert (loaded.t.tolist(), loaded.y.tolist(), loaded.stats) == (solution.t.tolist(), solution.y.tolist(), solution.stats)
+    assert (loaded.t.tolist(), loaded.y.tolist(), loaded.stats) == (
+        solution.t.tolist(),
+        solution.y.tolist(),
+        solution.stats,
+    )
     ax = loaded.plot()
     assert (len(ax.lines), ax.get_xlabel()) == (curves, label)
     assert np.array_equal(ax.lines[-1].get_ydata(), solution.y[:, -1] if solver == "fde" else solution.y[-1])

@@ -25,14 +25,25 @@ def _history_sum(path):
 
 def _resumed_fde(path):
     times = []
-    solution = fs.solve_fde(lambda t, y: times.append(t) or -y, 0.5, (0, 1), 1.0, steps=600, t_eval=[0.25, 1], history="soe", checkpoint=path)
+    solution = fs.solve_fde(
+        lambda t, y: times.append(t) or -y,
+        0.5,
+        (0, 1),
+        1.0,
+        steps=600,
+        t_eval=[0.25, 1],
+        history="soe",
+        checkpoint=path,
+    )
     assert not [t for t in times if 0.2 < t < 0.3]
     return solution.y
 
 
 def _resumed_diffusion(path):
     space = fs.FEM1D([0, np.pi / 2, np.pi], 6)
-    return fs.solve_diffusion(space, 0.5, (0, 1), np.sin, source=lambda x, t: 0, steps=600, t_eval=[0.25, 1], history="fft", checkpoint=path).y[:, 6]
+    return fs.solve_diffusion(
+        space, 0.5, (0, 1), np.sin, source=lambda x, t: 0, steps=600, t_eval=[0.25, 1], history="fft", checkpoint=path
+    ).y[:, 6]
 
 
 HISTORY_SUM = fs.BDF(2).rule(-0.5).weights(401)[:0:-1] @ np.c_[np.cos(np.arange(400)), np.ones(400)]
@@ -79,14 +90,18 @@ def test_damaged_bytes_give_a_clear_error_or_the_right_answer(name, tmp_path_fac
 def _rewritten(name, path, fields=None, arrays=None):
     with np.load(FORMAT_1 / name) as archive:
         header = json.loads(archive["header"].tobytes()) | (fields or {})
-        np.savez(path, **dict(archive) | (arrays or {}) | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+        np.savez(
+            path, **dict(archive) | (arrays or {}) | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        )
     return path
 
 
 @pytest.mark.parametrize("name", STORED)
 def test_arrays_of_the_wrong_size_are_refused(name, tmp_path):
     with np.load(FORMAT_1 / name) as archive:
-        shortened = {key: values[:-1] for key, values in archive.items() if values.ndim and len(values) and key != "header"}
+        shortened = {
+            key: values[:-1] for key, values in archive.items() if values.ndim and len(values) and key != "header"
+        }
     for key, values in shortened.items():
         with pytest.raises(ValueError, match=r"edited\.npz"):
             STORED[name][0](_rewritten(name, tmp_path / "edited.npz", arrays={key: values}))

@@ -23,7 +23,9 @@ def test_what_cannot_fit_is_refused_with_its_size_and_a_remedy():
             except MemoryError as error:
                 print(error)
     """)
-    for message, remedy in zip(printed.splitlines(), ["t_eval", "'soe'", "'soe'", "exponentials", "fewer"], strict=True):
+    for message, remedy in zip(
+        printed.splitlines(), ["t_eval", "'soe'", "'soe'", "exponentials", "fewer"], strict=True
+    ):
         assert "bytes" in message
         assert remedy in message
 
@@ -32,7 +34,11 @@ def test_what_cannot_fit_is_refused_with_its_size_and_a_remedy():
     ("call", "short", "long"),
     [
         ("fs.solve_fde(f, 0.5, (0, 1), 1.0, **options)", 10**6, 10**8),
-        ("fs.solve_diffusion(fs.FEM1D(np.linspace(0, 1, 201)), 0.5, (0, 1), 1.0, correction=[0.5], **options)", 10**4, 10**6),
+        (
+            "fs.solve_diffusion(fs.FEM1D(np.linspace(0, 1, 201)), 0.5, (0, 1), 1.0, correction=[0.5], **options)",
+            10**4,
+            10**6,
+        ),
     ],
 )
 def test_memory_does_not_grow_with_the_steps(call, short, long):

@@ -1,0 +1,1 @@
+"""Every speed and memory claim, measured beside its target: `make compare`."""

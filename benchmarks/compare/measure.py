@@ -1,0 +1,39 @@
+"""Timing, and the line that sets a figure beside its target."""
+
+import time
+from typing import NamedTuple
+
+
+class Figure(NamedTuple):
+    name: str
+    value: float
+    relation: str
+    target: float
+    detail: str = ""
+
+    @property
+    def met(self):
+        return self.value <= self.target if self.relation == "<=" else self.value >= self.target
+
+    def __str__(self):
+        return f"{'ok  ' if self.met else 'MISS'} {self.name:<64} {self.value:>8.3g} {self.relation} {self.target:<5g} {self.detail}"
+
+
+def seconds(work):
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def best_times(*works, rounds=5):
+    """The least time of each, taken in turns so that a slow spell of the machine falls on all alike."""
+    times = [[seconds(work) for work in works] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
+def repeated(work, count):
+    def repeat():
+        for _ in range(count):
+            work()
+
+    return repeat
