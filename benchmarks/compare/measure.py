@@ -16,7 +16,8 @@ class Figure(NamedTuple):
         return self.value <= self.target if self.relation == "<=" else self.value >= self.target
 
     def __str__(self):
-        return f"{'ok  ' if self.met else 'MISS'} {self.name:<64} {self.value:>8.3g} {self.relation} {self.target:<5g} {self.detail}"
+        verdict = "ok  " if self.met else "MISS"
+        return f"{verdict} {self.name:<64} {self.value:>8.3g} {self.relation} {self.target:<5g} {self.detail}"
 
 
 def seconds(work):

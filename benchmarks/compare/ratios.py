@@ -181,9 +181,11 @@ def automatic_choice():
                 for method, fits in zip(METHODS, (steps**2 * width <= 1e11, steps * width <= 1e7, True), strict=True)
                 if fits
             ]
-            rounds = 15 if steps * width <= 1e6 else 3 if steps * width <= 1e8 else 1
+            rounds = 5 if steps * width <= 1e6 else 3 if steps * width <= 1e8 else 1
+            works = [functools.partial(fresh, method, steps, width) for method in ["auto", *rivals]]
+            # Short runs are repeated, so that none is timed only with the caches that another left.
             automatic, *times = best_times(
-                *(functools.partial(fresh, method, steps, width) for method in ["auto", *rivals]), rounds=rounds
+                *(repeated(work, 1 + 10**4 // (steps * width)) for work in works), rounds=rounds
             )
             if automatic / min(times) > worst:
                 worst, where = automatic / min(times), f"at {steps:.0e} steps, width {width}"

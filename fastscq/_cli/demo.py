@@ -58,7 +58,8 @@ def _draw(figure: Any, solution: Solution, alpha: float) -> None:
     dots.set_label("exact series")
     ax.legend()
     ax.set_title(
-        f"$D^{{{alpha:g}}} u = u_{{xx}}$, {solution.stats.steps:,} steps, {readable_bytes(solution.stats.history_bytes)} of history"
+        f"$D^{{{alpha:g}}} u = u_{{xx}}$, {solution.stats.steps:,} steps, "
+        f"{readable_bytes(solution.stats.history_bytes)} of history"
     )
 
 
@@ -88,10 +89,12 @@ def run(options: argparse.Namespace) -> None:
     seconds, stats = time.perf_counter() - began, solution.stats
     print(f"time:     {seconds:.2f} s")
     print(
-        f"history:  {stats.history}, {stats.exponentials} exponentials, {stats.history_bytes:,} bytes (every step would take {readable_bytes(8 * steps * len(space.x))})"
+        f"history:  {stats.history}, {stats.exponentials} exponentials, {stats.history_bytes:,} bytes (every step "
+        f"would take {readable_bytes(8 * steps * len(space.x))})"
     )
     print(
-        f"L2 error: {space.l2_error(solution.y[-1], lambda x: exact(alpha, 1.0, x)):.2e} at t = 1, against the exact series"
+        f"L2 error: {space.l2_error(solution.y[-1], lambda x: exact(alpha, 1.0, x)):.2e} at t = 1, against the exact "
+        "series"
     )
     try:
         figure = plots.off_screen_figure(7, 4)

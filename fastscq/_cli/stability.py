@@ -28,7 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     region = stability_region(options.scheme, options.alpha, options.form)
     print(
-        f"A(delta) angle: {math.degrees(region.angle):.2f} degrees; the equation's own is {max(0, 180 - 90 * options.alpha):.2f}"
+        f"A(delta) angle: {math.degrees(region.angle):.2f} degrees; "
+        f"the equation's own is {max(0, 180 - 90 * options.alpha):.2f}"
     )
     figure = plots.off_screen_figure(5, 5)
     region.plot(figure.subplots())

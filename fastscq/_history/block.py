@@ -77,7 +77,7 @@ def add_lagged(header: Any, panel: int, out: Any, rows: int, values: Any, depth:
     """out[i] += sum_k w_{lag + i - k} values[k], where weights before w_0 are zero."""
     lags = floats_at(header.lags, header.lag_count)
     shape = (rows, padded_columns(header, panel), depth)
-    product(out, lags, header.block + lag, -1, values, header.stride, shape, np.int64(ACCUMULATE))
+    product(out, lags, header.block + lag, np.int64(-1), values, header.stride, shape, np.int64(ACCUMULATE))
 
 
 @kernel(inline=True)
@@ -85,7 +85,13 @@ def refresh(header: Any, panel: int) -> None:
     """Add the block's values so far to its next four rows, so that a step itself sums at most three."""
     done = header.position
     add_lagged(
-        header, panel, block_rows(header, panel, done), np.int64(TILE_ROWS), block_rows(header, panel, 0), done, done
+        header,
+        panel,
+        block_rows(header, panel, done),
+        np.int64(TILE_ROWS),
+        block_rows(header, panel, np.int64(0)),
+        done,
+        done,
     )
 
 
@@ -172,7 +178,7 @@ def push_rows(address: int, values: Any) -> None:
 
 @kernel()
 def convolve_rows(address: int, values: Any, out: Any) -> None:
-    """The whole sums of known values, a block at a time; both arrays are flat. Only the last call may end in mid-block."""
+    """The whole sums of known values; both arrays are flat. Only the last call may end in mid-block."""
     header = header_at(address)
     width, stride, sums = header.width, header.stride, scratch_rows(header, 0)
     total = len(values) // width
@@ -181,7 +187,7 @@ def convolve_rows(address: int, values: Any, out: Any) -> None:
         # With one unknown, a block is a single run of memory.
         runs = 1 if width == 1 else count
         for panel in range(header.panels):
-            rows, start = block_rows(header, panel, 0), first * width + panel * stride
+            rows, start = block_rows(header, panel, np.int64(0)), first * width + panel * stride
             length = count if width == 1 else used_columns(header, panel)
             copy(sums, rows, len(rows))
             for run in range(runs):

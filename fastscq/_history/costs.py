@@ -9,9 +9,10 @@ from .engine import panel_layout
 DIRECT_REACH = 256  # the FFT history sums lags below this directly
 _LEVEL_RATIO = 8
 
-_MULTIPLY_ADD = 0.055
-_FFT_LEVEL = 22.0
-_FIT = 5e6
+_MULTIPLY_ADD, _NARROW_MULTIPLY_ADD = 0.058, 0.08  # fewer than 12 columns do not fill the registers
+_FFT_LEVEL = 26.0  # for each value
+_FFT_SET_UP = 1.5e5  # for each level
+_FIT = 2.3e6  # for each branch point
 
 
 def fft_levels(capacity: int, limit: int) -> list[tuple[int, int]]:
@@ -22,7 +23,7 @@ def fft_levels(capacity: int, limit: int) -> list[tuple[int, int]]:
     levels, length = [], DIRECT_REACH
     while length <= capacity:
         # A last level that would serve only a few steps costs more than extra parts on the one below.
-        is_last = limit <= 3 * _LEVEL_RATIO * length
+        is_last = limit <= (4 * _LEVEL_RATIO + 1) * length
         levels.append((length, capacity // length if is_last else min(capacity // length, _LEVEL_RATIO - 1)))
         if is_last:
             break
@@ -31,14 +32,18 @@ def fft_levels(capacity: int, limit: int) -> list[tuple[int, int]]:
 
 
 def estimated_costs(function: GeneratingFunction, width: int, steps: int, tol: float) -> dict[str, float]:
-    """The time of a whole run by each method, set-up included."""
-    work = steps * math.prod(panel_layout(width))
-    levels = fft_levels(steps, steps)
-    window = window_length(function, tol)
-    modes = len(function.branches) * (4 + 0.12 * -math.log(tol) * math.log(2 + steps / window))
+    """The time of a whole run by each method that could win, set-up included."""
+    columns = math.prod(panel_layout(width))
+    work, multiply_add = steps * columns, _MULTIPLY_ADD if columns >= 12 else _NARROW_MULTIPLY_ADD
+    direct = work * steps / 2 * multiply_add
+    if direct < _FFT_SET_UP or steps < DIRECT_REACH:  # estimating the others would itself cost a good share
+        return {"direct": direct}
+    window, branches = window_length(function, tol), len(function.branches)
+    modes = branches * (4 + 0.12 * -math.log(tol) * math.log(2 + steps / window))
+    transforms = len(fft_levels(steps, steps)) * ((work + steps) * _FFT_LEVEL + _FFT_SET_UP)
+    exponentials = work * (2 * modes + 1.5 * window) * multiply_add + _FIT * max(branches, 0.1)
     return {
-        "direct": work * steps / 2 * _MULTIPLY_ADD,
-        "fft": work * DIRECT_REACH * _MULTIPLY_ADD
-        + sum((work + steps) * _FFT_LEVEL + 3e4 * parts for _, parts in levels),
-        "soe": work * (2 * modes + 1.5 * window) * _MULTIPLY_ADD + _FIT if window <= LONGEST_WINDOW else math.inf,
+        "direct": direct,
+        "fft": work * DIRECT_REACH * multiply_add + transforms,
+        "soe": exponentials if window <= LONGEST_WINDOW else math.inf,
     }

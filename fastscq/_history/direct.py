@@ -30,7 +30,12 @@ def stored_rows(header: Any, panel: int) -> Any:
 @kernel(inner=True)
 def store_and_sum(header: Any, panel: int, reach: int) -> None:
     """Store the finished block, and start the next with what the last `reach` values add to it."""
-    rows, store, stride, count = block_rows(header, panel, 0), stored_rows(header, panel), header.stride, header.count
+    rows, store, stride, count = (
+        block_rows(header, panel, np.int64(0)),
+        stored_rows(header, panel),
+        header.stride,
+        header.count,
+    )
     copy(store[(count - BLOCK) * stride :], rows, len(rows))
     for i in range(len(rows)):
         rows[i] = 0.0

@@ -18,14 +18,15 @@ from .._support.native import address_of, aligned_zeros
 from .block import HEADER
 from .product import LANES
 
-_WIDEST_PANEL = 96
+# The rows of a large system come from main memory, which favours long runs; a small one's panel should fit in cache.
+_PANEL_COLUMNS, _LARGE_PANEL_COLUMNS, _LARGE_WIDTH = 264, 1512, 2**15
 
 
 def panel_layout(width: int) -> tuple[int, int]:
     """How many panels `width` unknowns take, and the columns of each."""
     if width == 1:
         return 1, 1
-    panels = -(-width // _WIDEST_PANEL)
+    panels = -(-width // (_PANEL_COLUMNS if width < _LARGE_WIDTH else _LARGE_PANEL_COLUMNS))
     multiple = LANES if panels == 1 else 3 * LANES
     stride = -(-width // (panels * multiple)) * multiple
     return -(-width // stride), stride

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 from rocket_fft import c2r, r2c
 
-from .._rules.weights import transient_length
+from .._rules.weights import transient_length, weight_sequence
 from .._support.checks import Array
 from .._support.jit import kernel
 from .._support.native import address_of, aligned_zeros, floats_at, fma, integers_at
@@ -103,7 +103,10 @@ def _catch_up(address: int, first: int, end: int, thread: int) -> None:
             level = integers_at(header.method + 8 * (3 + 4 * index), 4)
             if header.count % level[0] == 0:
                 _add_level(header, panel, level)
-        rows, pending = block_rows(header, panel, 0), stored_rows(header, panel)[header.count * header.stride :]
+        rows, pending = (
+            block_rows(header, panel, np.int64(0)),
+            stored_rows(header, panel)[header.count * header.stride :],
+        )
         for i in range(len(rows)):
             rows[i] += pending[i]
 
@@ -125,17 +128,19 @@ class FftEngine(DirectEngine):
         # Weights that end, or fall geometrically, are a short filter; a transform's rounding would swamp their tail.
         if not self._function.branches and (end := transient_length(self._function, 0.0)) < _LONGEST_FILTER:
             levels, reach = [], -(-end // BLOCK) * BLOCK
-        weights = self._weights(max((length * (parts + 1) for length, parts in levels), default=reach))
+        weights = weight_sequence(
+            self._function, max((length * (parts + 1) for length, parts in levels), default=reach)
+        )
         tables = [self._store]
         directory.append(len(levels))
         for length, parts in levels:
             spectra, recent = aligned_zeros(parts, 2, length + 1), aligned_zeros(panels, parts, 2, length + 1, stride)
             for part, spectrum in enumerate(spectra, 1):
-                transformed = scipy.fft.rfft(weights[part * length : (part + 1) * length], 2 * length)
+                transformed = scipy.fft.rfft(getattr(weights.values(part * length, length), self._part), 2 * length)
                 spectrum[0], spectrum[1] = transformed.real, transformed.imag
             tables += [spectra, recent]
             directory += [length, parts, address_of(recent), address_of(spectra)]
-        nearby = np.r_[weights[:reach], np.zeros(BLOCK)]
+        nearby = np.r_[self._weights(reach), np.zeros(BLOCK)]
         self._install(_catch_up, nearby, BLOCK, 0, capacity, [np.array(directory, np.int64), *tables])
 
     def _take_finished_blocks(self, values: Array) -> None:

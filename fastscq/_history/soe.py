@@ -31,7 +31,7 @@ def _catch_up(address: int, first: int, end: int, thread: int) -> None:
     )
     zero = np.int64(0)
     for panel in range(first, end):
-        state, rows, columns = panel_rows(header, panel), block_rows(header, panel, 0), padded_columns(header, panel)
+        state, rows, columns = panel_rows(header, panel), block_rows(header, panel, zero), padded_columns(header, panel)
         product(sums, output, zero, block, state, stride, (block, columns, modes), np.int64(OVERWRITE))
         add_lagged(header, panel, sums, block, rows, block, block)
         product(

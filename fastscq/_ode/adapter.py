@@ -69,7 +69,7 @@ def _slot(context: Any, builder: Any, address: Any, kind: Any) -> Any:
 def _argument_access(kind: Any) -> tuple[Any, Any, Any]:
     """To put a tuple of type `kind` at an address and keep it alive, to let it go, and to read it."""
 
-    def access(change: str | None, result: Any) -> Any:
+    def access(change: str, result: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             slot = _slot(context, builder, arguments[0], kind)
             if arguments[1:]:

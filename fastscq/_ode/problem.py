@@ -38,7 +38,8 @@ def component_operators(alpha: Any, size: int) -> list[Pairs]:
     orders = checks.real_vector("alpha", alpha)
     if len(orders) not in (1, size):
         raise ValueError(
-            f"alpha must be one order, or one for each of the {size} components, got {len(orders)}; for a sum of derivatives, use fs.MultiTerm"
+            f"alpha must be one order, or one for each of the {size} components, got {len(orders)}; "
+            "for a sum of derivatives, use fs.MultiTerm"
         )
     if not np.all((orders > 0) & (orders <= checks.MAX_ORDER)):
         raise ValueError(f"alpha must be positive and at most {checks.MAX_ORDER}, got {checks.shown(alpha)}")
@@ -73,7 +74,8 @@ def chosen_form(form: Any, scheme: Scheme, operators: Sequence[Pairs]) -> str:
         return "derivative" if is_sum else _better_form(scheme, {pairs[0][0] for pairs in operators})
     if checks.choice("form", form, FORMS) == "integral" and is_sum:
         raise ValueError(
-            "form='integral' inverts one derivative, so it has no meaning for a MultiTerm of several; use form='derivative'"
+            "form='integral' inverts one derivative, so it has no meaning for a MultiTerm of several; "
+            "use form='derivative'"
         )
     return form
 
@@ -105,7 +107,8 @@ class OdeProblem(Problem):
     ) -> None:
         self.solver, self.settings, self.form, self._operators = solver, settings, form, operators
         self.is_volterra, self.order = solver == "solve_volterra", max(pairs[0][0] for pairs in operators)
-        self.counts, self.warned, self.guards_branch = np.zeros(2, np.int64), False, True
+        self.counts, self.warned = np.zeros(2, np.int64), False
+        self.first_jacobian: Array = np.zeros(0)  # at y0, found by the first stepper
         if not isinstance(args, tuple | list | None):
             raise TypeError(f"args must be a tuple, got {checks.shown(args)}; write args=({checks.shown(args)},)")
         self._args, shape = tuple(args or ()), data[0].shape
@@ -152,9 +155,13 @@ class OdeProblem(Problem):
     def identity(self) -> dict[str, Any]:
         alpha = [pairs[0][0] if pairs[1:] == () and pairs[0][1] == 1 else pairs for pairs in self._operators]
         return {
-            "alpha": alpha[0] if len(set(alpha)) == 1 else alpha, "form": self.form, "g" if self.is_volterra else "y0": self.initial,
-            "initial_derivatives": self.derivatives[1:], "jac": "given" if self.jac else None, **_flattened(self._args, "args"),
-        }  # fmt: skip
+            "alpha": alpha[0] if len(set(alpha)) == 1 else alpha,
+            "form": self.form,
+            "g" if self.is_volterra else "y0": self.initial,
+            "initial_derivatives": self.derivatives[1:],
+            "jac": "given" if self.jac else None,
+            **_flattened(self._args, "args"),
+        }
 
     def probes(self, state: Array) -> dict[str, Array]:
         times = self.settings.grid.probe_times()

@@ -30,7 +30,7 @@ _FEWEST_LEVELS, _MOST_LEVELS = 3, 10
 
 @functools.cache
 def _restriction(order: int) -> Array:
-    """The matrix from fine samples to coarse ones: the adjoint of interpolation at first, and plain sampling at last."""
+    """From fine samples to coarse ones: the adjoint of interpolation at first, and plain sampling at last."""
     x = np.arange(_SPAN * REFINEMENT + 1) / REFINEMENT
     share, degree = 0.5 * erfc((x - _SPAN / 2) / _BLEND_WIDTH), (order + 2) | 1
     first = np.clip(x.astype(int) - degree // 2, 0, _SPAN - degree)

@@ -158,7 +158,8 @@ def solve_volterra(
     )
     if isinstance(alpha, MultiTerm):
         raise TypeError(
-            "alpha is the order of one integral here, so it cannot be a MultiTerm; use solve_fde for sums of derivatives"
+            "alpha is the order of one integral here, so it cannot be a MultiTerm; "
+            "use solve_fde for sums of derivatives"
         )
     initial = checked_state("g(t0)", g(np.float64(settings.grid.start))) if callable(g) else checked_state("g", g)
     if callable(g) and np.iscomplexobj(g(settings.grid.time(1))):

@@ -1,5 +1,6 @@
 """An ordinary equation on one grid: the choice of a start, and the state of the time loop."""
 
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +31,8 @@ _FAILURES = {
     ),
     newton.NOT_CONVERGED: (
         "Newton's method found no solution",
-        "if the solution blows up there, shorten t_span; otherwise take more steps, and check that f is continuous and jac right",
+        "if the solution blows up there, shorten t_span; "
+        "otherwise take more steps, and check that f is continuous and jac right",
     ),
     newton.WRONG_BRANCH: (
         "the solution grows too fast for this step to follow",
@@ -50,12 +52,14 @@ class OdeStepper(Stepper):
         newest, lead = self.interpolation.weights[0], self.operator.lead
         if self.is_integral and newest == 0:
             raise ValueError(
-                f"with a shift of {self.rule.shift:g}, a step of the integral form does not hold the newest state; use another shift, or the derivative form"
+                f"with a shift of {self.rule.shift:g}, a step of the integral form does not hold the newest state; "
+                "use another shift, or the derivative form"
             )
-        self._weight, gain = (
-            (np.full(self.width, 1 / newest), lead / newest) if self.is_integral else (-1 / lead, newest / lead)
-        )
+        self._weight: Array = np.full(self.width, 1 / newest) if self.is_integral else -1 / lead
+        gain = lead / newest if self.is_integral else newest / lead
         self.newton = newton.Newton(problem.f, problem.jac, gain, tol, problem.counts, True)
+        if not problem.first_jacobian.size:
+            problem.first_jacobian = self.newton.jacobian(grid.time(1), problem.state)
         self._trend = np.zeros((min(max(self.rule._finite_order, 2), 5) + 1, self.width))
 
     def free_terms(self, times: Array) -> Array:
@@ -115,6 +119,7 @@ class OdeStepper(Stepper):
         prime(self.interpolation, start.interpolated)
         for k, row in enumerate(self._trend[: len(start.states)]):
             row[:] = np.diff(start.states, k, axis=0)[-1]
+        self._allow_lasting_growth()
         g = self.problem.g.address if self.problem.g else 0
         self._loop = Loop(
             self.grid,
@@ -131,12 +136,11 @@ class OdeStepper(Stepper):
 
     def advance(self, slots: Array, kept: Array) -> None:
         steps = scalar_steps if self.width == 1 else system_steps
-        state = self.newton.state._replace(guards_branch=self.problem.guards_branch)
         outcome = steps(
             self._loop,
             self.operator.state,
             self.interpolation,
-            state,
+            self.newton.state,
             self._forcing.factors(self.step + 1, len(slots)),
             slots,
             kept,
@@ -158,26 +162,33 @@ class OdeStepper(Stepper):
         if not np.isin(self.newton.state.pivots, np.arange(self.width)).all():
             raise ValueError("its pivots are out of range")
 
-    def check_stability(self) -> None:
-        problem, step = self.problem, self.step
-        state = (
-            problem.state if not step else self._trend[0] if step >= len(self.start.states) else self.start.states[-1]
-        )
-        if problem.warned:
-            return
-        counts = problem.counts.copy()
-        jacobian = self.newton.jacobian(self.grid.time(max(step, 1)), state)
-        problem.counts[:] = counts  # a resumed run checks more often
-        if not np.isfinite(jacobian).all():
-            return
-        if not step and np.linalg.slogdet(np.eye(self.width) - jacobian * self.newton.state.gain)[0] < 0:
-            problem.guards_branch = False
+    def _is_folded(self, jacobian: Array) -> bool:
+        """Whether a mode grows so fast that a step's equation has turned over."""
+        matrix = np.eye(self.width) - jacobian * self.newton.state.gain
+        return bool(np.isfinite(matrix).all() and np.linalg.slogdet(matrix)[0] < 0)
+
+    def _allow_lasting_growth(self) -> None:
+        """A fold that appears on the way means blow-up, an error. One that is there all along may be meant."""
+        if self._is_folded(self.problem.first_jacobian) and self._is_folded(self._current_jacobian()):
+            self.newton.state = self.newton.state._replace(guards_branch=False)
             if self.newton.state.gain.min() > 0:
                 warn(
-                    f"steps={self.grid.steps} is too few: the equation has a mode that grows more in one step than the scheme can follow",
+                    f"steps={self.problem.settings.grid.steps} is too few: the equation has a mode that grows more in "
+                    "one step than the scheme can follow",
                     AccuracyWarning,
                 )
-        for method, part in problem.blocks:
-            problem.warned = problem.warned or warn_if_unstable(
-                method, self.grid, lambda part=part: np.linalg.eigvals(jacobian[np.ix_(part, part)])
-            )
+
+    def _current_jacobian(self) -> Array:
+        """For checks, which are not counted, since a resumed run makes more of them."""
+        step, counts = self.step, self.problem.counts.copy()
+        state = self.start.states[-1] if step < len(self.start.states) else self._trend[0]
+        jacobian = self.newton.jacobian(self.grid.time(max(step, 1)), state)
+        self.problem.counts[:] = counts
+        return jacobian
+
+    def check_stability(self) -> None:
+        problem = self.problem
+        jacobian = self._current_jacobian() if self.step else problem.first_jacobian
+        for method, part in problem.blocks if np.isfinite(jacobian).all() else ():
+            rates = functools.partial(np.linalg.eigvals, jacobian[np.ix_(part, part)])
+            problem.warned = problem.warned or warn_if_unstable(method, self.grid, rates)

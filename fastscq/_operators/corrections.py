@@ -8,12 +8,13 @@ from .._rules.asymptotic import AsymptoticSequence
 from .._support.checks import Array
 
 _VALUES_AT_ONCE = 2**18
+_WORTH_COMBINING = 2**13
 _LOOK_AHEAD = 8
 
 
 def add_sequences(out: Array, first: int, sequences: Sequence[AsymptoticSequence], amplitudes: Array) -> None:
     """out[i] += sum_k sequences[k][first + i] amplitudes[k]."""
-    if out.shape[1] == 1:
+    if out.shape[1] == 1 and len(out) > _WORTH_COMBINING:
         AsymptoticSequence.combine(amplitudes[:, 0], sequences).add_to(out[:, 0], first)
         return
     rows = max(64, _VALUES_AT_ONCE // out.shape[1])
@@ -23,7 +24,7 @@ def add_sequences(out: Array, first: int, sequences: Sequence[AsymptoticSequence
 
 
 def polynomial(values: Array, degree: int) -> Array:
-    """The coefficients of the polynomial through the first degree + 1 rows, by differences, which keep constants exact."""
+    """The polynomial through the first degree + 1 rows, found by differences, which keep constants exact."""
     coefficients = np.zeros((degree + 1, values.shape[1]), values.dtype)
     basis, differences = np.ones(1), values[: degree + 1]
     for k in range(degree + 1):
@@ -39,10 +40,13 @@ def polynomial_amplitudes(values: Array, degree: int) -> Iterator[tuple[int, int
     coefficient would turn noise, or a start like t^0.5, into a lasting error; so row n reads it from samples spread
     over about the first n / 8.
     """
-    first, spacing = 0, 1
-    while first < len(values):
-        end = 2 * _LOOK_AHEAD * degree * spacing if degree else len(values)
-        top = polynomial(values[::spacing], degree)[-1:] / float(spacing) ** degree
-        lower = values[:degree] - np.arange(degree)[:, None] ** degree * top
-        yield first, end, np.r_[polynomial(lower, degree - 1), top]
-        first, spacing = end, 2 * spacing
+    spacings = [1]
+    while degree and 2 * _LOOK_AHEAD * degree * spacings[-1] < len(values):
+        spacings.append(2 * spacings[-1])
+    # The windows stand side by side as columns.
+    spread = values[np.arange(degree + 1)[:, None] * spacings].reshape(degree + 1, -1)
+    top = polynomial(spread, degree)[-1:] / np.repeat(np.array(spacings, float) ** degree, values.shape[1])
+    lower = np.tile(values[:degree], len(spacings)) - np.arange(degree)[:, None] ** degree * top
+    windows = np.split(np.r_[polynomial(lower, degree - 1), top], len(spacings), axis=1)
+    ends = [2 * _LOOK_AHEAD * degree * spacing for spacing in spacings[:-1]]
+    return zip([0, *ends], [*ends, len(values)], windows, strict=True)

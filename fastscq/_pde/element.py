@@ -30,21 +30,32 @@ element = functools.cache(Element)
 
 
 @kernel(inline=True)
-def _integrate(values: Array, lengths: Array, weighted_basis: Array, load: Array, degree: int) -> None:
-    load[0] = 0
+def _integrate_linear(values: Array, lengths: Array, weighted_basis: Array, load: Array) -> None:
+    near, middle, far = weighted_basis[0, 0], weighted_basis[1, 0], weighted_basis[2, 0]
+    carried = 0.0
     for cell in range(len(lengths)):
-        for node in range(degree + 1):
-            total = weighted_basis[0, node] * values[np.uint64(cell * (degree + 2))]
-            for point in range(1, degree + 2):
-                total = fma(weighted_basis[point, node], values[np.uint64(cell * (degree + 2) + point)], total)
-            unknown = np.uint64(cell * degree + node)
-            load[unknown] = lengths[cell] * total + load[unknown] if node == 0 else lengths[cell] * total
+        left, centre, right = (
+            values[np.uint64(3 * cell)],
+            values[np.uint64(3 * cell + 1)],
+            values[np.uint64(3 * cell + 2)],
+        )
+        load[cell] = fma(lengths[cell], fma(near, left, fma(far, right, middle * centre)), carried)
+        carried = lengths[cell] * fma(far, left, fma(near, right, middle * centre))
+    load[len(lengths)] = carried
 
 
 @kernel()
 def integrate(values: Array, lengths: Array, weighted_basis: Array, load: Array) -> None:
     """The integral of a function, given at every quadrature point, against each basis function."""
-    if weighted_basis.shape[1] == 2:
-        _integrate(values, lengths, weighted_basis, load, np.int64(1))
-    else:
-        _integrate(values, lengths, weighted_basis, load, weighted_basis.shape[1] - 1)
+    points, nodes = weighted_basis.shape
+    if nodes == 2:
+        _integrate_linear(values, lengths, weighted_basis, load)
+        return
+    load[0] = 0
+    for cell in range(len(lengths)):
+        for node in range(nodes):
+            total = weighted_basis[0, node] * values[np.uint64(cell * points)]
+            for point in range(1, points):
+                total = fma(weighted_basis[point, node], values[np.uint64(cell * points + point)], total)
+            unknown = np.uint64(cell * (nodes - 1) + node)
+            load[unknown] = lengths[cell] * total + (0 if node else load[unknown])

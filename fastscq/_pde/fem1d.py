@@ -13,7 +13,7 @@ from .._support.memory import require_memory
 from .banded import diagonals
 from .boundaries import Boundary, Dirichlet, Robin
 from .element import element, integrate
-from .space import Space
+from .space import Space, require_real
 
 _HIGHEST_DEGREE = 8
 _ZERO = Dirichlet(0.0)
@@ -23,12 +23,14 @@ def _checked_nodes(nodes: Any) -> Array:
     points = checks.real_vector("nodes", nodes)
     if len(points) < 2:
         raise ValueError(
-            f"nodes must hold at least two positions, got {checks.shown(nodes)}; for n equal elements, pass numpy.linspace(0, 1, n + 1)"
+            f"nodes must hold at least two positions, got {checks.shown(nodes)}; "
+            "for n equal elements, pass numpy.linspace(0, 1, n + 1)"
         )
     if not (increasing := points[1:] > points[:-1]).all():
         index = int(np.argmin(increasing))
         raise ValueError(
-            f"nodes must be strictly increasing, but nodes[{index}] = {points[index]} is followed by {points[index + 1]}; sort them and drop repeats with numpy.unique"
+            f"nodes must be strictly increasing, but nodes[{index}] = {points[index]} is followed by "
+            f"{points[index + 1]}; sort them and drop repeats with numpy.unique"
         )
     return points
 
@@ -107,7 +109,8 @@ class FEM1D(Space):
     def _apply(self, name: str, unknown: int, condition: Any) -> None:
         if not isinstance(condition, Boundary):
             raise TypeError(
-                f"{name} must be fs.Dirichlet(value), fs.Neumann(value) or fs.Robin(coefficient, value), got {checks.shown(condition)}"
+                f"{name} must be fs.Dirichlet(value), fs.Neumann(value) or fs.Robin(coefficient, value), got "
+                f"{checks.shown(condition)}"
             )
         data: Any = condition
         if isinstance(condition, Dirichlet):
@@ -137,7 +140,8 @@ class FEM1D(Space):
             return values
         if values.ndim:
             raise ValueError(
-                f"{name} must be a number, or a function that returns one value for each entry of its array x; got shape {values.shape} for x of shape {self._points.shape}"
+                f"{name} must be a number, or a function that returns one value for each entry of its array x; "
+                f"got shape {values.shape} for x of shape {self._points.shape}"
             )
         return np.full(self._points.shape, values)
 
@@ -155,9 +159,8 @@ class FEM1D(Space):
         return self.x
 
     def _assemble(self, values: Array, load: Array) -> None:
-        if values.dtype != load.dtype or not values.flags.carray:
-            values = checks.clean(values, load.dtype)
-        integrate(values, self._lengths, self._weighted_basis, load)
+        require_real("source", values, load.dtype)
+        integrate(checks.clean(values, load.dtype), self._lengths, self._weighted_basis, load)
 
     def _load(self, name: str, value: Any) -> Array:
         if not callable(value):
@@ -168,10 +171,28 @@ class FEM1D(Space):
         return load
 
     def _source_values(self, source: Callable[..., Any], t: float) -> Array:
-        values = source(self._points.copy(), t)
-        if type(values) is np.ndarray and values.shape == self._points.shape and values.dtype == float:
-            return values
+        return self._checked_source(source(self._points.copy(), t))
+
+    def _checked_source(self, values: Any) -> Array:
         return self._at_points("source", checks.numeric("the result of source", values))
+
+    def _source_writer(self, source: Callable[..., Any], load: Array) -> Callable[[float], None]:
+        points, lengths, basis, dtype = self._points.view(), self._lengths, self._weighted_basis, load.dtype
+        points.flags.writeable = False  # cheaper than a copy at every step
+
+        def write(t: float) -> None:
+            values = source(points, t)
+            if (
+                type(values) is np.ndarray
+                and values.shape == points.shape
+                and values.dtype is dtype
+                and values.flags.carray
+            ):
+                integrate(values, lengths, basis, load)
+            else:
+                self._assemble(self._checked_source(values), load)
+
+        return write
 
     def _coefficients(self, name: str, value: Any, fixed_values: Array | None) -> Array:
         fixed = [unknown for _, unknown, _ in self._fixed] if fixed_values is not None else []

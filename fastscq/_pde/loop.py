@@ -69,7 +69,7 @@ def judge(new: Array, old: Array, state: Array, least: float, iteration: int, to
 @kernel(inline=True)
 def _iterate(loop: Loop, system: SystemState, weight: float) -> int:
     """From the last step's unknown. The matrix stays the same, so each round costs one solve."""
-    least, iteration, outcome = np.inf, 0, ITERATING
+    least, iteration, outcome = np.inf, np.int64(0), ITERATING
     while outcome == ITERATING:
         for i in range(len(system.out)):
             loop.previous[i] = system.out[i]

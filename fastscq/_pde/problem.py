@@ -11,8 +11,8 @@ from .._stepping.settings import Grid, Settings, checked_derivatives
 from .._stepping.stepper import Problem
 from .._support import checks
 from .._support.checks import Array
-from .sources import Loads, Signal, require_real
-from .space import Space
+from .sources import Loads, Signal
+from .space import Space, require_real
 from .stepper import PdeStepper
 
 _UNKNOWNS_PER_WORKER = 8192  # with fewer, handing work over costs more than a thread saves
@@ -117,10 +117,14 @@ class DiffusionProblem(Problem):
     def identity(self) -> dict[str, Any]:
         probe = np.cos(np.arange(len(self.initial)) ** 2.0)
         return {
-            "alpha": self.order if self.pairs == [(self.order, 1.0)] else self.pairs, "u0": self.initial, "initial_derivatives": self.derivatives[1:],
-            "space (its mass)": self.mass @ probe, "space (its stiffness)": self.stiffness @ probe, "space (its nodes)": self.positions,
+            "alpha": self.order if self.pairs == [(self.order, 1.0)] else self.pairs,
+            "u0": self.initial,
+            "initial_derivatives": self.derivatives[1:],
+            "space (its mass)": self.mass @ probe,
+            "space (its stiffness)": self.stiffness @ probe,
+            "space (its nodes)": self.positions,
             "source or boundary loads": self.loads.vectors,
-        }  # fmt: skip
+        }
 
     def probes(self, state: Array) -> dict[str, Array]:
         samples = [self._samples(t, state.view(self.dtype)) for t in self.settings.grid.probe_times()]

@@ -45,7 +45,7 @@ def solve_diffusion(
     u0 : function of x, vector or number
         A function is projected in L2. At a Dirichlet end, the boundary value replaces it.
     source : callable or Separable, optional
-        `source(x, t)` on an array x; with `Matrices`, `source(t)` returns a load vector.
+        `source(x, t)` on a read-only array x; with `Matrices`, `source(t)` returns a load vector.
     nonlinear : callable, optional
         `nonlinear(u)` on the vector of unknowns. It is iterated with the one factored matrix, which needs
         h^alpha |d nonlinear / du| below about 1; past that, the run ends with a `SolverError`.

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._support import checks
 from .._support.checks import Array
-from .space import Space
+from .space import Space, require_real
 
 
 class Separable:
-    """The source sum_k space_part_k(x) time_part_k(t). Its loads are integrated once, so a step costs almost nothing more.
+    """The source sum_k space_part_k(x) time_part_k(t). Its loads are integrated once, not at every step.
 
     Parameters
     ----------
@@ -29,17 +29,13 @@ class Separable:
     def __init__(self, *terms: tuple[Any, Any]) -> None:
         if not terms or not all(isinstance(term, tuple | list) and len(term) == 2 for term in terms):
             raise TypeError(
-                f"the terms of Separable are pairs, as in Separable((space_part, time_part), ...), got {checks.shown(terms)}"
+                "the terms of Separable are pairs, as in Separable((space_part, time_part), ...), got "
+                f"{checks.shown(terms)}"
             )
         self._terms = [(space, time if callable(time) else checks.number("time_part", time)) for space, time in terms]
 
     def __repr__(self) -> str:
         return f"Separable({', '.join(map(checks.shown, self._terms))})"
-
-
-def require_real(name: str, values: Array, dtype: Any) -> None:
-    if values.dtype.kind == "c" and dtype != complex:
-        raise TypeError(f"{name} gave a complex value, but the state is real; give a complex u0")
 
 
 class Signal(NamedTuple):
@@ -89,16 +85,14 @@ class Loads:
             values[signal.name] = np.r_[values.get(signal.name, []), signal.at(np.array([t]))]
         return values
 
-    def write_general(self, t: float, load: Array) -> None:
+    def writer(self, load: Array) -> Callable[[float], None]:
         assert self.general is not None
-        values = self._space._source_values(self.general, t)
-        require_real("source", values, load.dtype)
-        self._counts[0] += 1
-        self._space._assemble(values, load)
+        return self._space._source_writer(self.general, load)
 
     def at(self, times: Array, dtype: Any) -> Array:
         """A whole load for each time."""
         loads = np.zeros((len(times), self.vectors.shape[1]), dtype)
         for t, load in zip(times, loads, strict=True) if self.general else ():
-            self.write_general(t, load)
+            self._counts[0] += 1
+            self.writer(load)(t)
         return loads + tabulated(self.signals, times, dtype).T @ self.vectors

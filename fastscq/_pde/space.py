@@ -12,6 +12,11 @@ from .._support.checks import Array
 _LARGEST_RANK_TEST = 256
 
 
+def require_real(name: str, values: Array, dtype: Any) -> None:
+    if values.dtype.kind == "c" and np.dtype(dtype).kind != "c":
+        raise TypeError(f"{name} gave a complex value, but the state is real; give a complex u0")
+
+
 class Space:
     mass: Any
     stiffness: Any
@@ -42,8 +47,15 @@ class Space:
     def _source_values(self, source: Callable[..., Any], t: float) -> Array:
         return self._vector("the result of source", source(t), checks.numeric)
 
-    def _assemble(self, values: Array, load: Array) -> None:
-        load[:] = values
+    def _source_writer(self, source: Callable[..., Any], load: Array) -> Callable[[float], None]:
+        """A function of t that puts the source's load into `load`."""
+
+        def write(t: float) -> None:
+            values = self._source_values(source, t)
+            require_real("source", values, load.dtype)
+            load[:] = values
+
+        return write
 
 
 def _checked_matrix(name: str, value: Any) -> Any:
@@ -93,7 +105,8 @@ class Matrices(Space):
         sizes = abs(self.mass).sum(axis=1)
         if not (filled := (sizes > 0) & (abs(self.mass).sum(axis=0) > 0)).all():
             raise ValueError(
-                f"mass is singular: its row or column {np.argmin(filled)} is zero; remove constrained unknowns from both matrices"
+                f"mass is singular: its row or column {np.argmin(filled)} is zero; "
+                "remove constrained unknowns from both matrices"
             )
         if len(sizes) <= _LARGEST_RANK_TEST and np.linalg.matrix_rank(self.mass.toarray() / sizes[:, None]) < len(
             sizes

@@ -1,5 +1,6 @@
 """A diffusion problem on one grid: the state of its time loop."""
 
+import collections
 import contextlib
 import functools
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from .._stepping.interpolation import prime, starting_parts
 from .._stepping.operator import Operator, derivative_terms
 from .._stepping.settings import Grid
 from .._stepping.stability import Discretisation, warn_if_unstable
-from .._stepping.stepper import STEP, StepError, Stepper
+from .._stepping.stepper import StepError, Stepper
 from .._support.checks import Array, as_floats
 from . import loop, spectrum
 from .sources import tabulated
@@ -28,13 +29,6 @@ if TYPE_CHECKING:
 def _real_rows(table: Array) -> Array:
     """Each complex row as its real part, then its imaginary part."""
     return np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1]) if np.iscomplexobj(table) else table
-
-
-def _write_source(problem: "DiffusionProblem", grid: Grid, shift: float, control: Array, load: Array) -> None:
-    position = max(0.0, control.item(STEP) + 1 - shift)
-    problem.loads.write_general(
-        np.float64(grid.end if position == grid.steps else grid.start + position * grid.h), load
-    )
 
 
 def _subtract_nonlinear(problem: "DiffusionProblem", known: Array, argument: Array, out: Array) -> None:
@@ -62,13 +56,15 @@ class PdeStepper(Stepper):
             return StepError(
                 self.grid.time(step),
                 "the solution is not finite",
-                "check that the source, the boundary data and the nonlinear term are finite there, and that the scheme is stable",
+                "check that the source, the boundary data and the nonlinear term are finite there, and that the scheme "
+                "is stable",
             )
         limit = abs(self.operator.lead[0] / self.interpolation.weights[0])
         return StepError(
             self.grid.time(step),
             "the iteration for the nonlinear term does not converge",
-            f"it needs |d nonlinear / du| well below {limit:.3g}, a bound that grows like steps^alpha, so take more steps; if the solution blows up there, shorten t_span",
+            f"it needs |d nonlinear / du| well below {limit:.3g}, a bound that grows like steps^alpha, so take more "
+            "steps; if the solution blows up there, shorten t_span",
         )
 
     def find_start(self) -> Start:
@@ -92,14 +88,13 @@ class PdeStepper(Stepper):
         )
         prime(self.interpolation, start.interpolated)
         argument, vectors, fixed = np.zeros(self.width), problem.loads.vectors.astype(dtype), problem.fixed
-        if dtype == complex:
-            vectors, fixed = (
-                np.stack([vectors, 1j * vectors], axis=1).reshape(-1, vectors.shape[1]),
-                (2 * fixed[:, None] + [0, 1]).ravel(),
-            )
-        self._source = functools.partial(
-            _write_source, problem, self.grid, self.rule.shift, self.control, system.load.view(dtype)
-        )
+        if dtype.kind == "c":
+            vectors = np.stack([vectors, 1j * vectors], axis=1).reshape(-1, vectors.shape[1])
+            fixed = np.ravel([2 * fixed, 2 * fixed + 1], "F")
+        self._times: collections.deque[float] = collections.deque()  # of the source, for the chunk in hand
+        if problem.loads.general:
+            write, next_time = problem.loads.writer(system.load.view(dtype)), self._times.popleft
+            self._source = lambda: write(next_time())
         self._nonlinear = functools.partial(
             _subtract_nonlinear,
             problem,
@@ -131,7 +126,9 @@ class PdeStepper(Stepper):
     def advance(self, slots: Array, kept: Array) -> None:
         problem, first, count = self.problem, self.step + 1, len(slots)
         n = np.arange(first, first + count)
-        loads = tabulated(problem.loads.signals, self.grid.time(np.maximum(n - self.rule.shift, 0)), problem.dtype)
+        shifted = self.grid.time(np.maximum(n - self.rule.shift, 0))
+        self._times.extend(shifted if problem.loads.general else ())
+        loads = tabulated(problem.loads.signals, shifted, problem.dtype)
         prescribed = tabulated(problem.fixed_signals, self.grid.time(n), problem.dtype)
         tables = loop.Tables(
             self._known.factors(first, count),
@@ -142,6 +139,7 @@ class PdeStepper(Stepper):
         outcome = loop.steps(
             self._loop, self.operator.state, self.interpolation, self.system.state, tables, slots, kept
         )
+        problem.counts[0] += bool(problem.loads.general) * (self.step + 1 - first)
         if outcome != loop.SOLVED:
             raise self.failure(outcome, self.step + 1)
 

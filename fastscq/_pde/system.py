@@ -88,10 +88,10 @@ class System:
             factors = method.factorise(banded.diagonals(matrix, half))
         except ZeroDivisionError:
             return False
-        tables = [
+        tables: Any = [
             as_floats(table) for table in (banded.diagonals(mass, half), banded.diagonals(stiffness, half), factors)
         ]
-        compiled = method.solve if self._dtype == float else method.solve_complex
+        compiled = method.solve if self._dtype.kind == "f" else method.solve_complex
         self.state = SystemState(kernel_address(compiled, *_SIGNATURE), 0, *tables, *self._vectors)
         self._solve: Callable[[], None] = functools.partial(compiled, *self.state[2:])
         probe = _probe(matrix)

@@ -112,7 +112,7 @@ class Rule:
         powers, count = starting.checked_exponents("exponents", exponents), checks.integer("n", n, 0)
         itemsize = np.dtype(self._function.dtype).itemsize
         require_memory(itemsize * count * (2 * len(powers) + 2), f"n={count} rows of starting weights", "ask for fewer")
-        residuals = np.empty((count, len(powers)), self._function.dtype)
+        residuals: Array = np.empty((count, len(powers)), self._function.dtype)
         for column, power in enumerate(powers):
             residuals[:, column] = accurate_residuals(self._function, self.shift, self.order, power, count)
         return residuals @ starting.amplitude_matrix(powers)

@@ -58,6 +58,7 @@ def _branch_terms(function: GeneratingFunction) -> list[Term]:
     return [inverse_transform(r, exponent, function.local_series(r)) for r, exponent in function.branches]
 
 
+@functools.lru_cache(maxsize=256)
 def transient_length(function: GeneratingFunction, tol: float, floor: float = SMALLEST) -> int:
     """From which n the singularities off the unit circle add less than `tol` of the weights, or than `floor`."""
     terms = _branch_terms(function)

@@ -57,9 +57,9 @@ def differenced(values: Array, times: int) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def first_step_weights(order: int, shift: float) -> Array:
-    """b[n - 1, l]: a forcing sum_l a_l n^l that starts abruptly keeps `order` if step n gets sum_l b[n - 1, l] a_l more.
+    """A forcing sum_l a_l n^l that starts abruptly keeps `order` if step n gets sum_l b[n - 1, l] a_l more.
 
-    They solve sum_n b[n - 1, l] (n - shift)^k = -zeta(-l - k, 1 - shift) for k = 0 .. order - l - 2.
+    These b solve sum_n b[n - 1, l] (n - shift)^k = -zeta(-l - k, 1 - shift) for k = 0 .. order - l - 2.
     """
     numbers = bernoulli(order)
     moments = [

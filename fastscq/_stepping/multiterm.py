@@ -39,7 +39,8 @@ class MultiTerm:
             raise ValueError(f"orders must be distinct and between 0 and {checks.MAX_ORDER}, got {orders}")
         if not any(order and coefficient for order, coefficient in zip(orders, coefficients, strict=True)):
             raise ValueError(
-                f"orders must hold a positive order whose coefficient is not 0, got {orders} with coefficients {coefficients}"
+                f"orders must hold a positive order whose coefficient is not 0, got {orders} with coefficients "
+                f"{coefficients}"
             )
         object.__setattr__(self, "orders", tuple(orders))
         object.__setattr__(self, "coefficients", tuple(coefficients))

@@ -52,7 +52,8 @@ def _checked_grid(t_span: Any, steps: Any) -> Grid:
     h = (end - start) / count
     if not ROUNDING * max(abs(start), abs(end)) < h < math.inf:
         raise ValueError(
-            f"t_span=({start}, {end}) cannot be cut into steps={count} distinct times; start nearer to 0, or take fewer steps"
+            f"t_span=({start}, {end}) cannot be cut into steps={count} distinct times; "
+            "start nearer to 0, or take fewer steps"
         )
     return Grid(start, end, h, count)
 
@@ -146,6 +147,7 @@ def checked_derivatives(
     if len(given) != needed:
         call = f"initial_derivatives=[{', '.join([example] * needed)}]" if needed else "no initial_derivatives"
         raise ValueError(
-            f"an equation of order {order} takes {needed} initial_derivatives, got {len(given)}; for a start at rest, pass {call}"
+            f"an equation of order {order} takes {needed} initial_derivatives, got {len(given)}; "
+            f"for a start at rest, pass {call}"
         )
     return [convert(f"initial_derivatives[{index}]", value) for index, value in enumerate(given)]

@@ -88,8 +88,10 @@ def warn_if_unstable(method: Discretisation, grid: Grid, find_rates: Callable[[]
         worst = amplified[np.argmax(np.abs(amplified))]
         remedies = _better_steps(method, damped, grid) + _better_scheme(method, damped, grid.h)
         warn(
-            f"scheme={method.scheme!r} in the {method.form} form is unstable for this problem: with steps={grid.steps} it amplifies "
-            f"the decaying mode of rate {worst if worst.imag else worst.real:.4g}; {' or '.join(remedies)} would be stable",
+            f"scheme={method.scheme!r} in the {method.form} form is unstable for this problem: "
+            f"with steps={grid.steps} it amplifies "
+            f"the decaying mode of rate {worst if worst.imag else worst.real:.4g}; "
+            f"{' or '.join(remedies)} would be stable",
             StabilityWarning,
         )
     return bool(len(amplified))

@@ -23,7 +23,6 @@ def _digest(data: bytes) -> str:
 
 def _source_digest() -> str:
     files = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    files = [f for f in files if b"_support.jit" in f.read_bytes() or b"numba" in f.read_bytes()]  # DEVONLY
     return _digest(b"".join(file.read_bytes() for file in files))
 
 

@@ -54,7 +54,7 @@ def test_every_method_gives_the_long_double_sum(method, scheme, alpha, shape, le
 
 
 @each_method
-@pytest.mark.parametrize("width", [95, 97, 205])
+@pytest.mark.parametrize("width", [13, 263, 265, 601])
 def test_wide_values(method, width):
     rule, values = fs.BDF(2).rule(-0.5), np.random.default_rng(0).normal(size=(600, width))
     exact, size = _exact_and_size(rule, values)

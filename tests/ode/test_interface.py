@@ -176,6 +176,11 @@ def test_growth_that_the_step_cannot_follow_warns():
         fs.solve_fde(lambda t, y: 50 * y, 1, (0, 1), 1.0, steps=10, correction=None)
 
 
+def test_fast_growth_that_the_refined_start_outlasts_is_followed():
+    solution = fs.solve_fde(lambda t, y: 50 * y * (1 - y), 1, (0, 10), 0.01, steps=100, scheme=fs.BDF(3))
+    np.testing.assert_allclose(solution.y, 1 / (1 + 99 * np.exp(-50 * solution.t)), atol=0.02)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

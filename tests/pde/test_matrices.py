@@ -86,7 +86,7 @@ def test_an_oscillation_that_the_scheme_amplifies_warns():
 @pytest.mark.parametrize("history", ["direct", "fft", "soe"])
 @pytest.mark.parametrize("workers", [2, 5, -1])
 def test_workers_change_no_digit(history, workers):
-    space, operator = fs.FEM1D(np.linspace(0, 1, 500)), fs.MultiTerm([0.7, 0.2], [1, 1])
+    space, operator = fs.FEM1D(np.linspace(0, 1, 1400)), fs.MultiTerm([1, 0.7, 0.2], [1, 1, 1])
     one, several = (
         fs.solve_diffusion(space, operator, (0, 1), 1.0, steps=700, history=history, workers=count)
         for count in (1, workers)

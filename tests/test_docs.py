@@ -1,0 +1,48 @@
+"""Every example in the README, the manual and the docstrings runs, and prints what it says."""
+
+import doctest
+import importlib
+import io
+import pkgutil
+import re
+import shlex
+
+import numpy as np
+import pytest
+from references import ROOT
+
+import fastscq as fs
+from fastscq._cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [module.name for module in pkgutil.walk_packages(fs.__path__, "fastscq.") if "__main__" not in module.name]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, printed = page.read_text(), io.StringIO()
+    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    exec(compile(code, page.name, "exec"), {"print": lambda *values: print(*values, file=printed)})
+    assert printed.getvalue().splitlines() == re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
+    for command in re.findall(
+        r"^fastscq (.*?)(?: +#.*)?$", "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)), re.MULTILINE
+    ):
+        assert main(shlex.split(command)) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_docstring_examples():
+    results = [doctest.testmod(importlib.import_module(name), extraglobs={"fs": fs, "np": np}) for name in MODULES]
+    assert sum(result.failed for result in results) == 0
+    assert sum(result.attempted for result in results) > 50
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert [name for name in fs.__all__ if not re.search(rf"`{name}\b", reference)] == []

@@ -1,0 +1,67 @@
+import importlib
+
+import numpy as np
+import pytest
+import scipy.linalg
+from matplotlib.image import imread
+from references import ROOT, relaxation
+from scipy.special import erfcx
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    yield importlib.import_module
+    assert all(imread(picture).std() > 0.05 for picture in tmp_path.glob("*.png"))
+
+
+def test_every_example_has_a_test():
+    assert all(f"test_{path.stem}" in globals() for path in (ROOT / "examples").glob("*.py"))
+
+
+def test_numba_loop(example):
+    assert example("numba_loop").main(10**5) < 1e-10
+
+
+def test_neuron(example):
+    spikes = example("neuron").main(duration=60, h=0.01)
+    np.testing.assert_allclose(np.diff(spikes[1.0]), 10 * np.log(1.5), atol=0.02)
+    assert relaxation(0.7, 0.1, spikes[0.7][0]) == pytest.approx(2 / 3, abs=1e-3)
+    assert len(spikes[0.7]) > 2
+    assert np.all(np.diff(spikes[0.7], 2) > 0)
+
+
+def test_sampled_derivative(example):
+    smooth, plain, corrected = example("sampled_derivative").main().values()
+    assert max(smooth, corrected) < 1e-8 < 1e-2 < plain
+
+
+def test_stability_tables(example, tmp_path):
+    solutions = example("stability_tables").main()
+    assert [abs(solution.y[-1]) > 1 for solution in solutions.values()] == [False, False, True, True]
+    assert len(list(tmp_path.glob("*.png"))) == 5
+
+
+def test_l_shape(example):
+    space, solution = example("l_shape").main(refinements=3, steps=200)
+    rates, modes = scipy.linalg.eigh(space.stiffness.toarray(), space.mass.toarray())
+    slowest = modes[:, 0] @ space.mass @ np.c_[np.ones(len(rates)), solution.y.T]
+    np.testing.assert_allclose(slowest[1:] / slowest[0], [relaxation(0.6, rates[0], t) for t in solution.t], rtol=1e-3)
+
+
+def test_allen_cahn(example):
+    solution = example("allen_cahn").main(elements=50, end=300)
+    interfaces = np.count_nonzero(np.diff(np.sign(solution.y), axis=1), axis=1)
+    assert 0 < interfaces[-1] < interfaces[0]
+    assert 0.95 < np.abs(solution.y).max() < 1.001
+
+
+def test_layered_medium(example):
+    profiles = example("layered_medium").main(steps=2000)
+    assert np.all(np.diff(profiles[:, 0]) > 0)
+    np.testing.assert_allclose(profiles[-1], [2.6, 2.2, 0.2, 0], rtol=0.01)
+
+
+def test_dask_sweep(example):
+    assert example("dask_sweep").main((0.5, 1.0), 2000) == pytest.approx([erfcx(1), np.exp(-1)], abs=1e-6)
