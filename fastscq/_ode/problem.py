@@ -49,11 +49,11 @@ def component_operators(alpha: Any, size: int) -> list[Pairs]:
 def _better_form(scheme: Scheme, orders: set[float]) -> str:
     """The form whose rules are stable, then the one with the wider stability angle.
 
-    Between equals, the integral form has the better starting weights, and the derivative form gives a whole order its
-    classical first step.
+    Between equals, the integral form has the better starting weights below order 1. The derivative form gives order 1
+    its classical first step, and higher orders weights that do not grow.
     """
     merits: dict[str, tuple[bool, float, bool]] = {}
-    preferred = "integral" if any(order % 1 for order in orders) else "derivative"
+    preferred = "integral" if max(orders) < 1 else "derivative"
     for form, sign in zip(FORMS, (-1, 1), strict=True):
         with contextlib.suppress(ValueError):
             rules = [scheme.rule(sign * order) for order in orders]

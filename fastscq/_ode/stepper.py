@@ -1,5 +1,6 @@
 """An ordinary equation on one grid: the choice of a start, and the state of the time loop."""
 
+import contextlib
 import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from .problem import OdeProblem
 
 _RESOLVED = 1.0  # the largest h^alpha |df/dy| for starting weights
+_WELL_RESOLVED = 0.2  # above this, their first values are reported from a finer run
 _FAILURES = {
     newton.NOT_FINITE: (
         "f or the solution is not finite",
@@ -71,46 +73,53 @@ class OdeStepper(Stepper):
     def failure(self, outcome: int, step: int) -> StepError:
         return StepError(self.grid.time(step), *_FAILURES[outcome])
 
-    def _resolves(self, step: int, state: Array) -> bool:
-        """Whether a step is short beside the equation's own time scales at this state."""
+    def _resolves(self, jacobian: Array, limit: float = _RESOLVED) -> bool:
+        """Whether a step is short beside the equation's own time scales."""
         leading, lower = np.zeros((2, self.width))
         for term, scale in zip(self.operator.terms, self.operator.scales, strict=True):
             (lower if leading[term.columns.start] else leading)[term.part] += abs(scale)
-        rates = (
-            self.newton.jacobian(self.grid.time(step), state) * (leading if self.is_integral else 1 / leading)[:, None]
-        )
-        room = _RESOLVED - (lower / leading).max()
-        return bool(
-            np.isfinite(rates).all()
-            and (np.abs(rates).sum(axis=1).max() <= room or np.abs(np.linalg.eigvals(rates)).max() <= room)
-        )
+        rates = (leading if self.is_integral else 1 / leading)[:, None] * jacobian
+        room = limit - (lower / leading).max()
+        if not np.isfinite(rates).all():
+            return False
+        return bool(np.abs(rates).sum(axis=1).max() <= room or np.abs(np.linalg.eigvals(rates)).max() <= room)
+
+    @property
+    def _is_classical(self) -> bool:
+        return all(term.rule.alpha % 1 == 0 for term in self.operator.terms)
 
     def _automatic_start(self) -> Start:
-        is_shifted, terms = len(self.interpolation.pending) > 0, self.operator.terms
-        plan = exponents.automatic_plan(terms, self.rule._finite_order, self.is_integral, is_shifted)
-        # Whole orders have no memory of the initial layer, and starting weights make them the classical methods.
-        is_classical = all(term.rule.alpha % 1 == 0 for term in terms)
-        fits = max(plan.last_sample, self.rule._finite_order, len(self.taylor)) <= self.grid.steps + is_classical
-        if fits and self.rule.shift < 1 and (is_classical or self._resolves(0, self.problem.state)):
-            try:
+        order, grid, jacobian = self.rule._finite_order, self.grid, self.newton.jacobian
+        plan = exponents.automatic_plan(self.operator.terms, order, self.is_integral, self.is_shifted)
+        fits = max(plan.last_sample, order - self._is_classical, len(self.taylor)) <= grid.steps
+        # Whole orders have no memory of the initial layer, and one corrected step makes them the classical methods.
+        always_holds = self._is_classical and plan.last_sample <= 1
+        if fits and self.rule.shift < 1 and (always_holds or self._resolves(jacobian(grid.start, self.problem.state))):
+            with contextlib.suppress(StepError):
                 start = solved_start(self, plan)
-            except StepError:
-                return refined_start(self)
-            if (is_classical and plan.last_sample <= 1) or self._resolves(len(start.states) - 1, start.states[-1]):
-                return start
+                if always_holds or self._resolves(jacobian(grid.time(len(start.states) - 1), start.states[-1])):
+                    return start
         return refined_start(self)
+
+    def early_steps(self) -> tuple[int, bool]:
+        count, poor = super().early_steps()
+        chosen = self.problem.settings.correction == "auto" and self.start.plan.name == corrections.STARTING_WEIGHTS
+        return count, poor or (
+            chosen and not self._is_classical and not self._resolves(self.problem.first_jacobian, _WELL_RESOLVED)
+        )
 
     def find_start(self) -> Start:
         correction, terms = self.problem.settings.correction, self.operator.terms
-        is_shifted = len(self.interpolation.pending) > 0
         if correction == "auto":
             return self._automatic_start()
         if correction is None:
-            plan = Plan(corrections.NONE, [()] * len(terms), (0.0,) if is_shifted and not self.is_integral else ())
+            plan = Plan(corrections.NONE, [()] * len(terms), (0.0,) if self.is_shifted and not self.is_integral else ())
         elif correction == "first-steps":
             plan = Plan(corrections.FIRST_STEPS, [()] * len(terms))
         else:
-            plan = exponents.requested_plan(correction, terms, self.is_integral, is_shifted, self.problem.is_volterra)
+            plan = exponents.requested_plan(
+                correction, terms, self.is_integral, self.is_shifted, self.problem.is_volterra
+            )
         return solved_start(self, plan)
 
     def _prime(self, start: Start) -> None:

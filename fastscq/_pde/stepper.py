@@ -48,7 +48,7 @@ class PdeStepper(Stepper):
             + problem.fixed_rows
         )
         known = np.zeros(self.width) if problem.nonlinear else state.known
-        mean = np.zeros(self.width) if len(self.interpolation.pending) else state.table[0]
+        mean = np.zeros(self.width) if self.is_shifted else state.table[0]
         self.system = System(matrix, problem.mass, problem.stiffness, known, mean, state.table[-1])
 
     def failure(self, outcome: int, step: int) -> StepError:
@@ -74,9 +74,7 @@ class PdeStepper(Stepper):
         exponents = tuple(sigma for sigma in correction if sigma > 0)  # the constant is subtracted
         return solved_start(
             self,
-            Plan(
-                corrections.STARTING_WEIGHTS, [exponents] * count, exponents if len(self.interpolation.pending) else ()
-            ),
+            Plan(corrections.STARTING_WEIGHTS, [exponents] * count, exponents if self.is_shifted else ()),
         )
 
     def _prime(self, start: Start) -> None:

@@ -46,6 +46,7 @@ class Stepper:
     def __init__(self, grid: Grid, operator: Operator) -> None:
         self.grid, self.operator, self.rule, self.width = grid, operator, operator.rule, len(operator.lead)
         self.interpolation: Interpolation = new_interpolation(self.rule, self.width)
+        self.is_shifted = len(self.interpolation.pending) > 0
         self.control = np.zeros(2, np.int64)
 
     def find_start(self) -> Start:
