@@ -60,7 +60,7 @@ def test_allen_cahn(example):
 def test_layered_medium(example):
     profiles = example("layered_medium").main(steps=2000)
     assert np.all(np.diff(profiles[:, 0]) > 0)
-    np.testing.assert_allclose(profiles[-1], [2.6, 2.2, 0.2, 0], rtol=0.01)
+    np.testing.assert_allclose(profiles[-1], [2.6, 2.2, 0.2, 0], rtol=0.01, atol=1e-15)
 
 
 def test_dask_sweep(example):

@@ -24,8 +24,9 @@ from .start import solved_start
 if TYPE_CHECKING:
     from .problem import OdeProblem
 
-_RESOLVED = 1.0  # the largest h^alpha |df/dy| for starting weights
-_WELL_RESOLVED = 0.2  # above this, their first values are reported from a finer run
+# The longest step for starting weights, as a share of the fastest time scale |df/dy|^(-1 / alpha).
+_RESOLVED = 0.5
+_WELL_RESOLVED = 0.05  # above this, their first values are reported from a finer run
 _FAILURES = {
     newton.NOT_FINITE: (
         "f or the solution is not finite",
@@ -79,7 +80,7 @@ class OdeStepper(Stepper):
         for term, scale in zip(self.operator.terms, self.operator.scales, strict=True):
             (lower if leading[term.columns.start] else leading)[term.part] += abs(scale)
         rates = (leading if self.is_integral else 1 / leading)[:, None] * jacobian
-        room = limit - (lower / leading).max()
+        room = limit**self.problem.order - (lower / leading).max()
         if not np.isfinite(rates).all():
             return False
         return bool(np.abs(rates).sum(axis=1).max() <= room or np.abs(np.linalg.eigvals(rates)).max() <= room)

@@ -104,7 +104,7 @@ def test_a_long_run_with_large_steps():
 
 @each_form
 @pytest.mark.parametrize("correction", ["auto", "first-steps"])
-@pytest.mark.parametrize(("alpha", "rate"), [(0.3, 3.9), (0.3, 100), (0.7, 24)])
+@pytest.mark.parametrize(("alpha", "rate"), [(0.3, 3.2), (0.3, 100), (0.7, 15), (0.7, 24)])
 def test_every_value_of_a_stiff_decay_is_right(form, correction, alpha, rate):
     solution = fs.solve_fde(lambda t, y: -rate * y, alpha, (0, 1), 1.0, steps=100, form=form, correction=correction)
     np.testing.assert_allclose(solution.y[1:], [relaxation(alpha, rate, t) for t in solution.t[1:]], rtol=0.01)
