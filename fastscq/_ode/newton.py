@@ -18,13 +18,15 @@ from . import dense
 from .callback import Callback, callback_at, invoke
 
 SOLVED, NOT_FINITE, NOT_CONVERGED, WRONG_BRANCH = range(4)
-# The entries of `memory`.
+# The entries of `memory`. From NOISE on, each component has one, relative to the largest component.
 FACTORED, FOLDED, NOISE = range(3)
 
 _ROUNDING = 8 * float(np.finfo(float).eps)
 _TINY = 1e-300
 _LOUDEST_NOISE = 1e-7  # relative; an iteration that stalls above this has failed
-_NOISE_FADING = 0.999
+_NOISE_MARGIN, _NOISE_FADING = 16, 0.999
+_DAMPING_FOR_NOISE = 0.2
+_DIFFERENCE = 1.5e-8
 _SLOW_RATE = 0.3
 _MOST_ITERATIONS = 200
 _LEAST_DAMPING = 1e-9
@@ -51,7 +53,7 @@ class NewtonState(NamedTuple):
 
 
 @kernel(inline=True)
-def _call_f(newton: NewtonState, size: int, t: float) -> None:
+def _call_f(newton: NewtonState, t: float) -> None:
     newton.counts[0] += 1
     invoke(newton.f, t)
 
@@ -60,7 +62,7 @@ def _call_f(newton: NewtonState, size: int, t: float) -> None:
 def evaluate(newton: NewtonState, size: int, t: float) -> None:
     callback = callback_at(newton.f)
     copy(floats_at(callback.point, size), newton.y, size)
-    _call_f(newton, size, t)
+    _call_f(newton, t)
     value = floats_at(callback.value, size)
     for i in range(size):
         newton.residual[i] = value[i] - newton.slope[i]
@@ -85,27 +87,43 @@ def _given_jacobian(newton: NewtonState, t: float) -> None:
                 )
 
 
+@kernel(inner=True)
+def _difference_column(newton: NewtonState, t: float, j: int, length: float, column: Array) -> None:
+    """The derivatives by y[j], from a step of this length. `update` holds f at y."""
+    size, y, callback = len(newton.y), newton.y, callback_at(newton.f)
+    point, value = floats_at(callback.point, size), floats_at(callback.value, size)
+    outward = -length if y[j] < 0 else length
+    for step in (outward, -outward):  # the second is for the edge of f's domain
+        copy(point, y, size)
+        point[j] += step
+        inverse, finite = 1 / (point[j] - y[j]), True
+        _call_f(newton, t)
+        for i in range(size):
+            column[i] = (value[i] - newton.update[i]) * inverse
+            finite &= value[i] - value[i] == 0
+        if finite:
+            return
+
+
 @kernel(inline=True)
 def _difference_jacobian(newton: NewtonState, t: float) -> None:
-    size, y, callback = len(newton.y), newton.y, callback_at(newton.f)
-    point, value, centre = floats_at(callback.point, size), floats_at(callback.value, size), newton.update
-    copy(centre, value, size)
+    size, y, centre, halved = len(newton.y), newton.y, newton.update, newton.last[1]
+    copy(centre, floats_at(callback_at(newton.f).value, size), size)
     least = 0.0  # keeps the rounding of f out of the quotient where y[j] is small
     for i in range(size):
-        least = max(least, 1.5e-11 * abs(y[i]), 1e-12 * abs(newton.gain[i] * centre[i]))
+        least = max(least, 1e-3 * _DIFFERENCE * abs(y[i]), 1e-12 * abs(newton.gain[i] * centre[i]))
     for j in range(size):
-        step = max(1.5e-8 * abs(y[j]), least if least > _TINY else 1.5e-8) * (-1 if y[j] < 0 else 1)
-        for _ in range(2):  # the second try is for the edge of f's domain
-            copy(point, y, size)
-            point[j] += step
-            inverse, finite = 1 / (point[j] - y[j]), True
-            _call_f(newton, size, t)
+        own, column = _DIFFERENCE * abs(y[j]), newton.jacobian[j]
+        length = max(own, least if least > _TINY else _DIFFERENCE)
+        _difference_column(newton, t, j, length, column)
+        if own > _TINY and length > 1e-3 * abs(y[j]):
+            # y[j] is nearly zero, or lives on a far smaller scale; then f is not linear over so long a step.
+            _difference_column(newton, t, j, length / 2, halved)
+            is_linear = True
             for i in range(size):
-                newton.jacobian[j, i] = (value[i] - centre[i]) * inverse
-                finite &= value[i] - value[i] == 0
-            if finite:
-                break
-            step = -step
+                is_linear &= abs(column[i] - halved[i]) <= 0.01 * abs(column[i])
+            if not is_linear:
+                _difference_column(newton, t, j, own, column)
 
 
 @kernel(inner=True)
@@ -135,8 +153,16 @@ def _refresh(newton: NewtonState, t: float) -> None:
 
 
 @kernel(inline=True)
-def _correct(newton: NewtonState, size: int) -> tuple[float, float, bool, bool]:
-    """Find the update. Returns its size in y, the size of y, whether it is within tol, and whether it surely is.
+def _scale(newton: NewtonState, size: int) -> float:
+    scale = _TINY
+    for i in range(size):
+        scale = max(scale, abs(newton.y[i]) + abs(newton.base[i]))
+    return scale
+
+
+@kernel(inline=True)
+def _correct(newton: NewtonState, size: int) -> tuple[float, bool]:
+    """Find the update. Returns the largest move of a component that is not yet within tol, and whether 0 is sure.
 
     An old Jacobian that is far too large shrinks any update, so one is sure only if the plain residual is small too.
     """
@@ -146,26 +172,33 @@ def _correct(newton: NewtonState, size: int) -> tuple[float, float, bool, bool]:
     else:
         copy(update, newton.residual, size)
         dense.substitute(newton.factors, newton.pivots, update)
-    scale = _TINY
+    scale = _scale(newton, size)
+    change, finite, sure = 0.0, scale < np.inf, True
     for i in range(size):
-        scale = max(scale, abs(y[i]) + abs(newton.base[i]))
-    floor = (_ROUNDING + newton.memory[NOISE]) * scale + _TINY
-    change, finite, small, plain = 0.0, scale < np.inf, True, True
-    for i in range(size):
+        floor = _ROUNDING * (abs(y[i]) + abs(newton.base[i])) + fma(newton.memory[NOISE + i], scale, _TINY)
         moved, bound = abs(gain[i] * update[i]), fma(newton.tol, abs(y[i]), floor)
-        change = max(change, moved)
+        change = max(change, moved if moved > bound else 0.0)
         finite &= moved < np.inf
-        small &= moved <= bound
-        plain &= abs(gain[i] * newton.residual[i]) <= bound
-    return change if finite else np.inf, scale, small and finite, plain or change <= floor
+        sure &= (abs(gain[i] * newton.residual[i]) <= bound) | (moved <= floor)
+    return change if finite else np.inf, sure
 
 
 @kernel(inline=True)
 def _accept(newton: NewtonState, size: int) -> int:
     for i in range(size):
         newton.slope[i] += newton.update[i]
-    newton.memory[NOISE] = newton.memory[NOISE] * _NOISE_FADING if newton.memory[NOISE] > _ROUNDING else 0.0
+        noise = newton.memory[NOISE + i]
+        newton.memory[NOISE + i] = noise * _NOISE_FADING if noise > _TINY else 0.0
     return WRONG_BRANCH if newton.memory[FOLDED] else SOLVED
+
+
+@kernel(inline=True)
+def _has_halved(newton: NewtonState, size: int) -> bool:
+    """Whether the update is at most half the last, which shows that the Jacobian serves."""
+    new = old = 0.0
+    for i in range(size):
+        new, old = max(new, abs(newton.gain[i] * newton.update[i])), max(old, abs(newton.gain[i] * newton.last[1, i]))
+    return new <= 0.5 * old
 
 
 @kernel(inner=True)
@@ -181,10 +214,10 @@ def _iterate(newton: NewtonState, t: float) -> int:
         if is_fresh:
             _refresh(newton, t)
             previous, uses = np.inf, 0
-        change, scale, small, sure = _correct(newton, size)
-        if small and (sure or is_fresh or change <= 0.5 * previous < np.inf):
+        change, sure = _correct(newton, size)
+        if change == 0 and (sure or is_fresh or (previous < np.inf and _has_halved(newton, size))):
             return _accept(newton, size)
-        if change < previous:
+        if change < previous:  # a doubtful 0 takes one more round, whose progress settles it
             if change > _SLOW_RATE * previous or uses >= min(3 + size, 20):
                 memory[FACTORED] = 0
                 continue
@@ -195,8 +228,11 @@ def _iterate(newton: NewtonState, t: float) -> int:
             return NOT_CONVERGED if finite else NOT_FINITE
         elif not was_fresh:
             damping, memory[FACTORED] = 0.0, 0
-        elif change <= _LOUDEST_NOISE * scale:  # the rounding of f itself; later steps need not find it again
-            memory[NOISE] = 4 * change / scale
+        elif damping < _DAMPING_FOR_NOISE and change <= _LOUDEST_NOISE * _scale(newton, size):
+            scale = _scale(newton, size)
+            for i in range(size):  # the rounding of f itself; later steps need not find it again
+                moved = abs(newton.gain[i]) * max(abs(newton.update[i]), abs(last[1, i]))
+                memory[NOISE + i] = max(memory[NOISE + i], _NOISE_MARGIN * moved / scale)
             return _accept(newton, size)
         else:
             damping *= 0.5
@@ -229,8 +265,8 @@ def solve_afresh(newton: NewtonState, t: float, guess: Array) -> int:
 def solve(newton: NewtonState, size: int, t: float, guess: Array, fallback: Array) -> int:
     """Leave the solution's slope in `newton.slope`. A good guess costs one evaluation."""
     _start_from(newton, size, t, guess)
-    _, _, small, sure = _correct(newton, size)
-    outcome = _accept(newton, size) if small and sure and newton.memory[FACTORED] else _iterate(newton, t)
+    change, sure = _correct(newton, size)
+    outcome = _accept(newton, size) if change == 0 and sure and newton.memory[FACTORED] else _iterate(newton, t)
     return SOLVED if outcome == SOLVED else solve_afresh(newton, t, fallback)
 
 
@@ -270,7 +306,7 @@ class Newton:
             np.zeros((size, size)),
             factors,
             pivots,
-            np.zeros(3),
+            np.zeros(NOISE + size),
             counts,
         )
 

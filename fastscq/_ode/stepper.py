@@ -12,10 +12,9 @@ from .._stepping.corrections import Forcing, Plan, Start
 from .._stepping.interpolation import prime, starting_parts
 from .._stepping.operator import Operator
 from .._stepping.settings import Grid
-from .._stepping.stability import warn_if_unstable
+from .._stepping.stability import warn_if_unstable, warn_of_growth
 from .._stepping.stepper import StepError, Stepper
 from .._support.checks import Array
-from .._support.errors import AccuracyWarning, warn
 from . import exponents, newton
 from .loop import Loop, scalar_steps, system_steps
 from .refined import refined_start
@@ -182,11 +181,7 @@ class OdeStepper(Stepper):
         if self._is_folded(self.problem.first_jacobian) and self._is_folded(self._current_jacobian()):
             self.newton.state = self.newton.state._replace(guards_branch=False)
             if self.newton.state.gain.min() > 0:
-                warn(
-                    f"steps={self.problem.settings.grid.steps} is too few: the equation has a mode that grows more in "
-                    "one step than the scheme can follow",
-                    AccuracyWarning,
-                )
+                warn_of_growth(self.problem.settings.grid.steps)
 
     def _current_jacobian(self) -> Array:
         """For checks, which are not counted, since a resumed run makes more of them."""

@@ -41,14 +41,25 @@ def _ritz_values(stepper: "PdeStepper", is_hermitian: bool) -> Array:
     return values.real if is_hermitian else values
 
 
-def rates(stepper: "PdeStepper") -> Array:
-    """Estimates of the lambda with -stiffness u = lambda mass u, the stiffest included."""
+def _is_hermitian(stepper: "PdeStepper") -> bool:
     problem = stepper.problem
     free = np.setdiff1d(np.arange(problem.mass.shape[0]), problem.fixed)
-    if not len(free):
-        return np.zeros(0)
     matrices = [matrix[free][:, free] for matrix in (problem.mass, problem.stiffness)]
-    ritz = _ritz_values(
-        stepper, all(abs(matrix - matrix.conj().T).max() <= 1e-12 * abs(matrix).max() for matrix in matrices)
-    )
+    return all(abs(matrix - matrix.conj().T).max() <= 1e-12 * abs(matrix).max() for matrix in matrices)
+
+
+def outgrows_step(stepper: "PdeStepper") -> bool:
+    """Whether the smoothest modes grow so fast that they turn the step's matrix indefinite."""
+    problem = stepper.problem
+    flat = 1 - problem.fixed_rows.diagonal()
+    load = stepper.operator.lead[0] * (problem.mass @ flat)
+    turned = np.vdot(load, stepper.system.solve(0.0, 0.0, load)).real * np.vdot(flat, load).real < 0
+    return bool(turned and stepper.interpolation.weights[0] > 0 and _is_hermitian(stepper))
+
+
+def rates(stepper: "PdeStepper") -> Array:
+    """Estimates of the lambda with -stiffness u = lambda mass u, the stiffest included."""
+    if len(stepper.problem.fixed) == len(stepper.problem.initial):
+        return np.zeros(0)
+    ritz = _ritz_values(stepper, _is_hermitian(stepper))
     return -stepper.operator.lead[0] * ritz / (1 - stepper.interpolation.weights[0] * ritz)

@@ -14,7 +14,7 @@ from .._stepping.corrections import Forcing, Plan, Start
 from .._stepping.interpolation import prime, starting_parts
 from .._stepping.operator import Operator, derivative_terms
 from .._stepping.settings import Grid
-from .._stepping.stability import Discretisation, warn_if_unstable
+from .._stepping.stability import Discretisation, warn_if_unstable, warn_of_growth
 from .._stepping.stepper import StepError, Stepper
 from .._support.checks import Array, as_floats
 from . import loop, spectrum
@@ -143,6 +143,8 @@ class PdeStepper(Stepper):
 
     def check_stability(self) -> None:
         if not self.step:  # the matrices do not change
+            if spectrum.outgrows_step(self):
+                warn_of_growth(self.grid.steps)
             warn_if_unstable(
                 Discretisation(self.problem.settings.scheme, self.problem.pairs, self.form),
                 self.grid,

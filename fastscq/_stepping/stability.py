@@ -1,4 +1,4 @@
-"""Warn when a scheme amplifies a mode that the equation damps."""
+"""Warn when a scheme amplifies a mode that the equation damps, or cannot follow one that grows."""
 
 import contextlib
 import dataclasses
@@ -13,7 +13,7 @@ from .._rules.schemes import Trapezoidal
 from .._rules.stability import stability_region
 from .._rules.winding import Locus
 from .._support.checks import Array
-from .._support.errors import StabilityWarning, warn
+from .._support.errors import AccuracyWarning, StabilityWarning, warn
 from .operator import derivative_terms
 from .settings import Grid
 
@@ -95,3 +95,7 @@ def warn_if_unstable(method: Discretisation, grid: Grid, find_rates: Callable[[]
             StabilityWarning,
         )
     return bool(len(amplified))
+
+
+def warn_of_growth(steps: int) -> None:
+    warn(f"steps={steps} is too few: a mode grows more in one step than the scheme can follow", AccuracyWarning)

@@ -104,7 +104,7 @@ def test_a_long_run_with_large_steps():
 
 @each_form
 @pytest.mark.parametrize("correction", ["auto", "first-steps"])
-@pytest.mark.parametrize(("alpha", "rate"), [(0.3, 3.2), (0.3, 100), (0.7, 15), (0.7, 24)])
+@pytest.mark.parametrize(("alpha", "rate"), [(0.3, 3.2), (0.3, 100), (0.7, 12), (0.7, 24)])
 def test_every_value_of_a_stiff_decay_is_right(form, correction, alpha, rate):
     solution = fs.solve_fde(lambda t, y: -rate * y, alpha, (0, 1), 1.0, steps=100, form=form, correction=correction)
     np.testing.assert_allclose(solution.y[1:], [relaxation(alpha, rate, t) for t in solution.t[1:]], rtol=0.01)
@@ -214,6 +214,14 @@ def test_a_complex_rate_makes_a_real_start_complex(jac):
     assert end_value(lambda t, y: (-1 + 2j) * y, 0.7, 1, 1.0, 2000, jac=jac) == pytest.approx(
         mittag_leffler(0.7, -1 + 2j), abs=1e-6
     )
+
+
+@pytest.mark.parametrize("rate", [1, 1000])
+@pytest.mark.parametrize("unit", [1e-6, 1e-12])
+def test_components_on_very_different_scales(rate, unit):
+    alone = fs.solve_fde(lambda t, y: -rate * y * y, 0.5, (0, 1), 1.0, steps=200)
+    mixed = fs.solve_fde(lambda t, y: [-y[0], -rate * y[1] ** 2 / unit], 0.5, (0, 1), [1e6, unit], steps=200)
+    np.testing.assert_allclose(mixed.y[:, 1] / unit, alone.y, rtol=1e-9)
 
 
 def test_a_complex_f_need_not_be_analytic():

@@ -213,6 +213,11 @@ def test_the_stiffest_mode_decides_the_stability_warning():
         fs.solve_diffusion(fs.FEM1D(np.linspace(0, 1, 1001)), 0.8, (0, 1), step_profile, steps=10**4, scheme=scheme)
 
 
+def test_growth_that_the_step_cannot_follow_warns():
+    with pytest.warns(fs.AccuracyWarning, match="too few"):
+        fs.solve_diffusion(fs.FEM1D(np.linspace(0, np.pi, 21), reaction=-50), 1, (0, 1), np.sin, steps=10)
+
+
 def test_a_source_that_turns_nan_ends_the_run():
     with pytest.raises(fs.SolverError, match=r"t = 0\.6 failed") as caught:
         fs.solve_diffusion(UNIT, 0.5, (0, 1), 0.0, source=lambda x, t: x if t < 0.595 else np.nan, steps=100)
