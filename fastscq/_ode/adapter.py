@@ -117,7 +117,7 @@ class Adapter:
         self._compiled, self.entry = _compiled(function, kind, state_dimensions, is_complex)
         memory = np.zeros(2 + context.get_abi_sizeof(context.get_value_type(kind)) // 8)
         self.arguments = address = address_of(memory)
-        self._memory = memory
+        self._kept_alive = memory
         if args:
             hold, release, _ = _argument_access(kind)
             hold(address, args)

@@ -66,7 +66,7 @@ class Callback:
             np.zeros(math.prod(shape), dtype),
         )
         self.point, self.value = checks.as_floats(point), checks.as_floats(value)
-        self._record = record = np.zeros(1, _RECORD)
+        self._kept_alive = record = np.zeros(1, _RECORD)
         self.address, self.is_complex = address_of(record), value.dtype == complex
         time, is_number = record["t"], len(value) == 1
 

@@ -88,12 +88,11 @@ class System:
             factors = method.factorise(banded.diagonals(matrix, half))
         except ZeroDivisionError:
             return False
-        tables: Any = [
-            as_floats(table) for table in (banded.diagonals(mass, half), banded.diagonals(stiffness, half), factors)
-        ]
+        bands = [as_floats(banded.diagonals(part, half)) for part in (mass, stiffness)]
+        arrays = (bands[0], bands[1], as_floats(factors), *self._vectors)
         compiled = method.solve if self._dtype.kind == "f" else method.solve_complex
-        self.state = SystemState(kernel_address(compiled, *_SIGNATURE), 0, *tables, *self._vectors)
-        self._solve: Callable[[], None] = functools.partial(compiled, *self.state[2:])
+        self.state = SystemState(kernel_address(compiled, *_SIGNATURE), 0, *arrays)
+        self._solve: Callable[[], None] = functools.partial(compiled, *arrays)
         probe = _probe(matrix)
         found = self.solve(0.0, 0.0, matrix @ probe)
         small_residual = np.abs(matrix @ (found - probe)) <= _BACKWARD_ERROR * (abs(matrix) @ probe.real)

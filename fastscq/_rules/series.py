@@ -1,14 +1,11 @@
 """Arithmetic on power series truncated after TERMS coefficients."""
 
-import math
-
 import numpy as np
 
 from .._support.checks import Array
 
 TERMS = 24
 POWERS = np.arange(TERMS)
-FACTORIALS = np.array([float(math.factorial(k)) for k in range(TERMS)])
 
 
 def multiply(left: Array, right: Array) -> Array:
