@@ -4,7 +4,6 @@ import functools
 import tracemalloc
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from .measure import best_times
 from .peers import INTEGRALS, SOLVERS
@@ -24,6 +23,8 @@ def _measure(solve, steps):
 
 
 def draw(path):
+    from matplotlib.figure import Figure  # asv imports this module too, in an environment without Matplotlib
+
     figure = Figure((12, 7), dpi=90, layout="constrained")
     for row, (title, libraries) in zip(figure.subplots(2, 3), _PROBLEMS.items(), strict=True):
         print(f"\n{title.replace('$', '')}; at {_TABLE_STEPS} steps, and at each library's largest run")
