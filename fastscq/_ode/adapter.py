@@ -25,9 +25,13 @@ def _store(target: Any, result: Any) -> None:
 @overload(_store, strict=False, jit_options={"forceinline": True})
 def _store_by_type(target: Any, result: Any) -> Any:
     def number(target: Any, result: Any) -> None:
+        if len(target) != 1:
+            raise ValueError(_WRONG_SIZE)
         target[0] = result
 
     def items(target: Any, result: Any) -> None:
+        if len(result) != len(target):
+            raise ValueError(_WRONG_SIZE)
         index = 0
         for item in literal_unroll(result):
             target[index] = item

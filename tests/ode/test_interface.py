@@ -66,6 +66,12 @@ def test_a_compiled_f_runs_without_python_and_compiles_no_loop(f, y0, args, monk
     assert max(len(loop.scalar_steps.signatures), len(loop.system_steps.signatures)) == 1
 
 
+@pytest.mark.parametrize("result", [1.0, (1, 2.0, 3, 4, 5), (1.0, 2.0), np.eye(3)], ids=repr)
+def test_a_compiled_jac_of_the_wrong_size_is_refused(result):
+    with pytest.raises(ValueError, match="wrong number of values"):
+        fs.solve_fde(decay, 0.5, (0, 1), [1, 1], steps=10, jac=numba.njit(lambda t, y: result))
+
+
 @pytest.mark.parametrize(("y0", "shape"), [(1, ()), ([1], (1,)), ([[1], [1]], (2,)), ([[1, 1]], (2,))])
 def test_the_shape_follows_y0(y0, shape):
     seen = set()
