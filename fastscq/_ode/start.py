@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._operators.corrections import fitted_polynomial
 from .._stepping import corrections
 from .._stepping.corrections import Plan, Start
 from .._support.checks import Array
@@ -22,7 +23,7 @@ def _first_steps_terms(stepper: "OdeStepper", times: Array, free: Array) -> Arra
     samples = np.array([stepper.problem.slope(times[n], free[n]) for n in range(rule._finite_order - 1)]).reshape(
         -1, stepper.width
     )
-    coefficients = corrections.fitted_polynomial(samples)
+    coefficients = fitted_polynomial(samples)
     if stepper.is_integral:
         return corrections.first_steps(rule._finite_order, 0.0, coefficients, steps)
     # The interpolation reaches back to step 0 and beyond, where the polynomial stands for f.

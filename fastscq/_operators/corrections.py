@@ -23,11 +23,11 @@ def add_sequences(out: Array, first: int, sequences: Sequence[AsymptoticSequence
         part += np.array([sequence.values(first + start, len(part)) for sequence in sequences]).T @ amplitudes
 
 
-def polynomial(values: Array, degree: int) -> Array:
-    """The polynomial through the first degree + 1 rows, found by differences, which keep constants exact."""
-    coefficients = np.zeros((degree + 1, values.shape[1]), values.dtype)
-    basis, differences = np.ones(1), values[: degree + 1]
-    for k in range(degree + 1):
+def fitted_polynomial(values: Array) -> Array:
+    """The coefficients of the polynomial in n through rows 0, 1, ..., by differences, which keep constants exact."""
+    coefficients = np.zeros(values.shape, values.dtype)
+    basis, differences = np.ones(1), values
+    for k in range(len(values)):
         coefficients[: k + 1] += basis[:, None] * differences[0]
         basis, differences = np.convolve(basis, [-k, 1]) / (k + 1), np.diff(differences, axis=0)
     return coefficients
@@ -45,8 +45,8 @@ def polynomial_amplitudes(values: Array, degree: int) -> Iterator[tuple[int, int
         spacings.append(2 * spacings[-1])
     # The windows stand side by side as columns.
     spread = values[np.arange(degree + 1)[:, None] * spacings].reshape(degree + 1, -1)
-    top = polynomial(spread, degree)[-1:] / np.repeat(np.array(spacings, float) ** degree, values.shape[1])
+    top = fitted_polynomial(spread)[-1:] / np.repeat(np.array(spacings, float) ** degree, values.shape[1])
     lower = np.tile(values[:degree], len(spacings)) - np.arange(degree)[:, None] ** degree * top
-    windows = np.split(np.r_[polynomial(lower, degree - 1), top], len(spacings), axis=1)
+    windows = np.split(np.r_[fitted_polynomial(lower), top], len(spacings), axis=1)
     ends = [2 * _LOOK_AHEAD * degree * spacing for spacing in spacings[:-1]]
     return zip([0, *ends], [*ends, len(values)], windows, strict=True)

@@ -61,7 +61,7 @@ def _taylor_terms(values: Array, rule: Rule, correction: Any, terms: int) -> Arr
     if correction and correction != "auto":
         amplitudes = starting.amplitudes(values, correction)
         return np.array([amplitudes[correction.index(k)] if k else values[0] for k in range(terms)])
-    return corrections.polynomial(values, min(rule._finite_order + terms - 2, len(values) - 1))[:terms]
+    return corrections.fitted_polynomial(values[: rule._finite_order + terms - 1])[:terms]
 
 
 def _add_exact(out: Array, rule: Rule, taylor: Array) -> None:

@@ -14,6 +14,7 @@ from .._support.checks import Array
 from .sources import Loads, Signal
 from .space import Space, require_real
 from .stepper import PdeStepper
+from .system import rough_vector
 
 _UNKNOWNS_PER_WORKER = 8192  # with fewer, handing work over costs more than a thread saves
 _MOST_DEFAULT_WORKERS = 8
@@ -115,7 +116,7 @@ class DiffusionProblem(Problem):
         return PdeStepper(self, grid)
 
     def identity(self) -> dict[str, Any]:
-        probe = np.cos(np.arange(len(self.initial)) ** 2.0)
+        probe = rough_vector(len(self.initial))
         return {
             "alpha": self.order if self.pairs == [(self.order, 1.0)] else self.pairs,
             "u0": self.initial,

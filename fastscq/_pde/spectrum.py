@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .._support.checks import Array
+from .system import rough_vector
 
 if TYPE_CHECKING:
     from .stepper import PdeStepper
@@ -21,7 +22,7 @@ def _ritz_values(stepper: "PdeStepper", is_hermitian: bool) -> Array:
         return problem.mass @ vector if is_hermitian else vector
 
     size = problem.mass.shape[0]
-    vector = np.cos(np.arange(size) ** 2.0).astype(problem.dtype)
+    vector = rough_vector(size).astype(problem.dtype)
     vector[problem.fixed] = 0
     count = min(_KRYLOV_SIZE, size - len(problem.fixed))
     basis, projection = np.zeros((count, size), problem.dtype), np.zeros((count + 1, count), problem.dtype)

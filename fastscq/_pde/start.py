@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse
 
+from .._operators.corrections import fitted_polynomial
 from .._stepping import corrections
 from .._stepping.corrections import Plan, Start
 from .._support.checks import Array, as_floats
@@ -57,11 +58,9 @@ def _corrected_loads(stepper: "PdeStepper", shifted: Array, taylor: Array) -> Ar
         )
     free = corrections.powers(n, taylor)
     forcing = loads - (problem.stiffness @ free.T - problem.mass @ problem.nonlinear_rows(free).T).T
-    corrected = corrections.powers(shifted, corrections.fitted_polynomial(loads))  # stands for times before t0
+    corrected = corrections.powers(shifted, fitted_polynomial(loads))  # stands for times before t0
     corrected[shifted >= 0] = problem.loads.at(grid.time(shifted[shifted >= 0]), problem.dtype)
-    return corrected + corrections.first_steps(
-        rule._finite_order, rule.shift, corrections.fitted_polynomial(forcing), len(shifted)
-    )
+    return corrected + corrections.first_steps(rule._finite_order, rule.shift, fitted_polynomial(forcing), len(shifted))
 
 
 def solved_start(stepper: "PdeStepper", plan: Plan) -> Start:
@@ -74,7 +73,7 @@ def solved_start(stepper: "PdeStepper", plan: Plan) -> Start:
     if plan.name == corrections.FIRST_STEPS:
         loads = _corrected_loads(stepper, shifted, taylor)
         targets[1:] += corrections.first_steps(
-            rule._finite_order, 0.0, corrections.fitted_polynomial(targets[: rule._finite_order - 1]), steps
+            rule._finite_order, 0.0, fitted_polynomial(targets[: rule._finite_order - 1]), steps
         )
     else:
         loads = problem.loads.at(grid.time(np.maximum(shifted, 0)), problem.dtype)

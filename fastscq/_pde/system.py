@@ -48,8 +48,13 @@ def _singular() -> ValueError:
     )
 
 
+def rough_vector(size: int) -> Array:
+    """A fixed vector with a share of every mode. Checkpoints store products with it, so it must never change."""
+    return np.cos(np.arange(size) ** 2.0)
+
+
 def _probe(matrix: Any) -> Array:
-    return (1.5 + np.cos(np.arange(matrix.shape[0]) ** 2.0)).astype(matrix.dtype)
+    return (1.5 + rough_vector(matrix.shape[0])).astype(matrix.dtype)
 
 
 def sparse_solver(matrix: Any) -> Callable[[Array], Array]:
@@ -86,7 +91,7 @@ class System:
         method: Any = tridiagonal if half == 1 and matrix.shape[0] >= tridiagonal.SMALLEST_SIZE else banded
         try:
             factors = method.factorise(banded.diagonals(matrix, half))
-        except ZeroDivisionError:
+        except ZeroDivisionError:  # a complex pivot; a real one gives infinities
             return False
         bands = [as_floats(banded.diagonals(part, half)) for part in (mass, stiffness)]
         arrays = (bands[0], bands[1], as_floats(factors), *self._vectors)

@@ -74,11 +74,6 @@ def first_step_weights(order: int, shift: float) -> Array:
     return weights
 
 
-def fitted_polynomial(samples: Array) -> Array:
-    """The coefficients of the polynomial in n through rows 0, 1, ..."""
-    return starting.amplitude_matrix(tuple(map(float, range(len(samples))))) @ samples
-
-
 def first_steps(order: int, shift: float, coefficients: Array, steps: int) -> Array:
     """What steps 1 to `steps` gain for a forcing with these coefficients in powers of n."""
     weights = first_step_weights(order, shift)[:, : len(coefficients)]
