@@ -41,6 +41,14 @@ class DiffusionProblem(Problem):
     """`mass` and `stiffness` are zero in the rows of prescribed unknowns, where `fixed_rows` is the identity."""
 
     solver = "solve_diffusion"
+    computed = (
+        "u0",
+        "initial_derivatives",
+        "space (its mass)",
+        "space (its stiffness)",
+        "space (its nodes)",
+        "source or boundary loads",
+    )
 
     def __init__(
         self,

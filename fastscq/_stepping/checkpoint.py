@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,11 @@ def _identity(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _same(stored: Any, current: Any) -> bool:
+def _same(stored: Any, current: Any, slack: float) -> bool:
     if isinstance(stored, np.ndarray) and isinstance(current, np.ndarray):
         size = np.abs(current[np.isfinite(current)]).max(initial=0)
         alike = stored.shape == current.shape and stored.dtype == current.dtype
-        return alike and np.allclose(stored, current, rtol=0, atol=_SAME * size, equal_nan=True)
+        return alike and np.allclose(stored, current, rtol=0, atol=slack * size, equal_nan=True)
     return type(stored) is type(current) and stored == current
 
 
@@ -42,11 +43,11 @@ class Checkpoint:
         self._saved_step = -1
         self._due = time.monotonic() + problem.settings.checkpoint_seconds
 
-    def _require_same(self, stored: dict[str, Any], current: dict[str, Any]) -> None:
+    def _require_same(self, stored: dict[str, Any], current: dict[str, Any], computed: Container[str]) -> None:
         differences = []
         for name in dict.fromkeys([*current, *stored]):
             there, here = stored.get(name), current.get(name)
-            if not _same(there, here):
+            if not _same(there, here, _SAME if name in computed else 0.0):
                 both_text = isinstance(there, str) and isinstance(here, str)
                 differences.append(f"{name} ({there} in the file, {here} now)" if both_text else name)
         if differences:
@@ -70,12 +71,13 @@ class Checkpoint:
         fields, arrays = files.read(self._path, _KIND)
         with files.interpreting(self._path, _KIND):
             stored = fields["problem"] | files.under_prefix("problem", arrays)
-        self._require_same(stored, self._identity)
+        self._require_same(stored, self._identity, self._problem.computed)
         with files.interpreting(self._path, _KIND):
             stepper.restore(fields, arrays)
             files.restore_into(outputs.kept[: outputs.rows_through(stepper.step)], arrays["kept"])
             files.restore_into(self._problem.counts, arrays["counts"])
-        self._require_same(files.under_prefix("probe", arrays), self._probed(stepper))
+        probes = self._probed(stepper)
+        self._require_same(files.under_prefix("probe", arrays), probes, probes)
         self._saved_step = stepper.step
         return True
 

@@ -140,6 +140,7 @@ class Problem:
     order: float  # the highest
     positions: Array | None = None
     counts: Array  # evaluations and Jacobians
+    computed: tuple[str, ...] = ()  # the names in `identity` that carry rounding; all others must match exactly
 
     def stepper(self, grid: Grid) -> Stepper:
         raise NotImplementedError

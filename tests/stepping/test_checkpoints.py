@@ -119,6 +119,7 @@ def test_ctrl_c_stops_a_compiled_run(call):
         ("fde", {"steps": 1501}, r"steps \(1500 in the file, 1501 now\)"),
         ("fde", {"alpha": [0.6, 1.4]}, "alpha"),
         ("fde", {"y0": [1, 1e-9]}, "y0"),
+        ("fde", {"y0": [1, 1e-20]}, "y0"),
         ("fde", {"args": (2.5,)}, r"args\[0\]"),
         ("fde", {"f": lambda t, y, k: (y[1], np.sin(t) - k * y[0] ** 2)}, "f"),
         ("fde", {"scheme": fs.BDF(2), "tol": 1e-9}, "scheme.*tol"),
