@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._rules.rule import Rule
+from .._rules.rule import Rule, generating_function
 from .._rules.scheme import describe, from_description
 from .._support import checks, files
 from .._support.checks import Array
@@ -77,7 +77,7 @@ class History:
         dtype: Any = float,
     ) -> None:
         self._configure(rule, shape, steps, tol, dtype)
-        function, width = rule._function, self._width
+        function, width = generating_function(rule), self._width
         chosen = choose_method(function, width, self._steps, checks.choice("method", method, METHODS), self._tol)
         self._attach([new_engine(function, part, width, self._steps, chosen, self._tol) for part in self._parts])
 
@@ -86,8 +86,8 @@ class History:
             raise TypeError(f"rule must be a rule such as fs.BDF(2).rule(0.5), got {checks.shown(rule)}")
         self._rule, self._shape, self._tol = rule, _checked_shape(shape), checks.tolerance(tol)
         self._steps = None if steps is None else checks.integer("steps", steps, 0)
-        self._parts = ("real",) if rule._function.is_real else ("real", "imag")
-        self._complex = _is_complex(dtype) or not rule._function.is_real
+        self._parts = ("real",) if generating_function(rule).is_real else ("real", "imag")
+        self._complex = _is_complex(dtype) or not generating_function(rule).is_real
         self._width = checks.integer("the size of shape", math.prod(self._shape), 1) * (1 + self._complex)
         self._is_real_number = not self._shape and not self._complex
 
@@ -177,7 +177,12 @@ class History:
         history._attach(
             [
                 restored_engine(
-                    rule._function, part, history._width, history._steps, method, files.under_prefix(part, arrays)
+                    generating_function(rule),
+                    part,
+                    history._width,
+                    history._steps,
+                    method,
+                    files.under_prefix(part, arrays),
                 )
                 for part in history._parts
             ]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._rules.conditions import has_stable_weights
+from .._rules.rule import generating_function
 from .._rules.scheme import Scheme
 from .._rules.stability import FORMS, stability_region
 from .._stepping.multiterm import MultiTerm, terms_of
@@ -59,7 +60,7 @@ def _better_form(scheme: Scheme, orders: set[float]) -> str:
             rules = [scheme.rule(sign * order) for order in orders]
             if form == "integral" and not all(rule.interpolation_weights()[0] for rule in rules):
                 continue
-            stable = all(has_stable_weights(rule._function) for rule in rules)
+            stable = all(has_stable_weights(generating_function(rule)) for rule in rules)
             merits[form] = (
                 stable,
                 round(min(stability_region(scheme, order, form).angle for order in orders), 3),

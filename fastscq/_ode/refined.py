@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import erfc
 
+from .._rules.rule import finite_order
 from .._stepping import corrections
 from .._stepping.corrections import Plan, Start
 from .._stepping.outputs import lagrange_weights
@@ -43,7 +44,7 @@ def _restriction(order: int) -> Array:
 
 def _levels(stepper: "OdeStepper") -> int:
     """So many that the finest run's first-order error is far below the scheme's own."""
-    needed = math.log(100 * float(stepper.grid.steps) ** (stepper.rule._finite_order - 1), REFINEMENT)
+    needed = math.log(100 * float(stepper.grid.steps) ** (finite_order(stepper.rule) - 1), REFINEMENT)
     return min(max(math.ceil(needed), _FEWEST_LEVELS), _MOST_LEVELS)
 
 
@@ -77,7 +78,7 @@ def refined_start(stepper: "OdeStepper", levels: int | None = None) -> Start:
     except StepError as error:
         error.states = None if error.states is None else error.states[::REFINEMENT]
         raise
-    coarse = _restriction(stepper.rule._finite_order) @ signal if stepper.grid.steps > _SPAN else signal[::REFINEMENT]
+    coarse = _restriction(finite_order(stepper.rule)) @ signal if stepper.grid.steps > _SPAN else signal[::REFINEMENT]
     return Start(
         Plan(corrections.REFINED, no_exponents),
         *(np.array(rows, order="C") for rows in (coarse, interpolated[::REFINEMENT], states[::REFINEMENT])),

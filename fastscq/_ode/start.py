@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._operators.corrections import fitted_polynomial
+from .._rules.rule import finite_order, interpolation_rule
 from .._stepping import corrections
 from .._stepping.corrections import Plan, Start
 from .._support.checks import Array
@@ -20,16 +21,16 @@ _START_TOL = 1e-14  # starting weights amplify what the iteration leaves
 def _first_steps_terms(stepper: "OdeStepper", times: Array, free: Array) -> Array:
     """What the first-steps correction adds to f at steps 1, 2, ..., or to its interpolation in the derivative form."""
     rule, steps = stepper.rule, len(times) - 1
-    samples = np.array([stepper.problem.slope(times[n], free[n]) for n in range(rule._finite_order - 1)]).reshape(
+    samples = np.array([stepper.problem.slope(times[n], free[n]) for n in range(finite_order(rule) - 1)]).reshape(
         -1, stepper.width
     )
     coefficients = fitted_polynomial(samples)
     if stepper.is_integral:
-        return corrections.first_steps(rule._finite_order, 0.0, coefficients, steps)
+        return corrections.first_steps(finite_order(rule), 0.0, coefficients, steps)
     # The interpolation reaches back to step 0 and beyond, where the polynomial stands for f.
-    missed = corrections.residual_rows(rule._interpolation, range(len(samples)), steps) @ coefficients
-    missed += corrections.start_matrix(rule._interpolation, (), steps)[:, :1] * samples[:1].sum(axis=0)
-    return missed + corrections.first_steps(rule._finite_order, rule.shift, coefficients, steps)
+    missed = corrections.residual_rows(interpolation_rule(rule), range(len(samples)), steps) @ coefficients
+    missed += corrections.start_matrix(interpolation_rule(rule), (), steps)[:, :1] * samples[:1].sum(axis=0)
+    return missed + corrections.first_steps(finite_order(rule), rule.shift, coefficients, steps)
 
 
 def _solve_together(stepper: "OdeStepper", times: Array, base: Array, coupling: Array, guess: Array) -> Array:
@@ -64,7 +65,7 @@ def solved_start(stepper: "OdeStepper", plan: Plan) -> Start:
     if any(0 in exponents for exponents in (*plan.terms, plan.interpolation)):
         slopes[0] = problem.slope(times[0], free[0])
     matrices, known = stepper.operator.start_system(plan, steps)
-    interpolation = corrections.start_matrix(stepper.rule._interpolation, plan.interpolation, steps)
+    interpolation = corrections.start_matrix(interpolation_rule(stepper.rule), plan.interpolation, steps)
     if plan.name == corrections.FIRST_STEPS and stepper.is_integral:
         hidden[1:] = _first_steps_terms(stepper, times, free)
     elif plan.name == corrections.FIRST_STEPS:

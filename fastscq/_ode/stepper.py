@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._rules.rule import finite_order, interpolation_rule
 from .._stepping import corrections
 from .._stepping.corrections import Forcing, Plan, Start
 from .._stepping.interpolation import prime, starting_parts
@@ -62,7 +63,7 @@ class OdeStepper(Stepper):
         self.newton = newton.Newton(problem.f, problem.jac, gain, tol, problem.counts, True)
         if not problem.first_jacobian.size:
             problem.first_jacobian = self.newton.jacobian(grid.time(1), problem.state)
-        self._trend = np.zeros((min(max(self.rule._finite_order, 2), 5) + 1, self.width))
+        self._trend = np.zeros((min(max(finite_order(self.rule), 2), 5) + 1, self.width))
 
     def free_terms(self, times: Array) -> Array:
         """The solution at steps 0, 1, ... if f were zero."""
@@ -89,7 +90,7 @@ class OdeStepper(Stepper):
         return all(term.rule.alpha % 1 == 0 for term in self.operator.terms)
 
     def _automatic_start(self) -> Start:
-        order, grid, jacobian = self.rule._finite_order, self.grid, self.newton.jacobian
+        order, grid, jacobian = finite_order(self.rule), self.grid, self.newton.jacobian
         plan = exponents.automatic_plan(self.operator.terms, order, self.is_integral, self.is_shifted)
         fits = max(plan.last_sample, order - self._is_classical, len(self.taylor)) <= grid.steps
         # Whole orders have no memory of the initial layer, and one corrected step makes them the classical methods.
@@ -123,7 +124,9 @@ class OdeStepper(Stepper):
         return solved_start(self, plan)
 
     def _prime(self, start: Start) -> None:
-        parts = starting_parts(self.rule._interpolation, start.plan.interpolation, start.interpolated, self.grid.steps)
+        parts = starting_parts(
+            interpolation_rule(self.rule), start.plan.interpolation, start.interpolated, self.grid.steps
+        )
         self._forcing = Forcing(self.operator.prime(start) + [(sequence, -row) for sequence, row in parts], self.width)
         prime(self.interpolation, start.interpolated)
         for k, row in enumerate(self._trend[: len(start.states)]):

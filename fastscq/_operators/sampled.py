@@ -8,7 +8,7 @@ from scipy.special import rgamma
 
 from .._history.methods import METHODS
 from .._rules import starting
-from .._rules.rule import Rule
+from .._rules.rule import Rule, finite_order, generating_function, power_residual
 from .._rules.scheme import Scheme, checked_scheme
 from .._rules.schemes import DEFAULT_SCHEME
 from .._support import checks
@@ -44,14 +44,14 @@ def _corrected_sum(values: Array, rule: Rule, correction: Any, method: str, tol:
     count = len(values)
     if correction != "auto":
         _require_samples(values, len(correction) + (0 not in correction), f"correction={list(correction)}")
-    out = convolve(rule._function, values, method, tol)
+    out = convolve(generating_function(rule), values, method, tol)
     if correction == "auto" and rule.order < math.inf:
         degree = min(rule.order, count - 1)
-        residuals = [rule._residual(k, count) for k in range(degree + 1)]
+        residuals = [power_residual(rule, k, count) for k in range(degree + 1)]
         for first, end, amplitudes in corrections.polynomial_amplitudes(values, degree):
             corrections.add_sequences(out[first:end], first, residuals, amplitudes)
     elif correction and correction != "auto":
-        residuals = [rule._residual(exponent, count) for exponent in correction]
+        residuals = [power_residual(rule, exponent, count) for exponent in correction]
         corrections.add_sequences(out, 0, residuals, starting.amplitudes(values, correction))
     return out
 
@@ -61,7 +61,7 @@ def _taylor_terms(values: Array, rule: Rule, correction: Any, terms: int) -> Arr
     if correction and correction != "auto":
         amplitudes = starting.amplitudes(values, correction)
         return np.array([amplitudes[correction.index(k)] if k else values[0] for k in range(terms)])
-    return corrections.fitted_polynomial(values[: rule._finite_order + terms - 1])[:terms]
+    return corrections.fitted_polynomial(values[: finite_order(rule) + terms - 1])[:terms]
 
 
 def _add_exact(out: Array, rule: Rule, taylor: Array) -> None:
@@ -113,7 +113,7 @@ def _apply(
         raise ValueError(f"f must be an array of samples, got the single number {data}")
     axis = checks.integer("axis", axis, -data.ndim, data.ndim - 1)
     data = np.moveaxis(data, axis, 0)
-    dtype = np.result_type(data, rule._function.dtype)
+    dtype = np.result_type(data, generating_function(rule).dtype)
     if not data.size or (rule.alpha == rule.shift == 0 and rule.order == math.inf):
         return np.moveaxis(data, 0, axis).astype(dtype)
     require_memory(

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._operators.corrections import fitted_polynomial
+from .._rules.rule import finite_order, interpolation_rule
 from .._stepping import corrections
 from .._stepping.corrections import Plan, Start
 from .._support.checks import Array, as_floats
@@ -49,7 +50,7 @@ def _all_together(stepper: "PdeStepper", operator: Array, interpolation: Array) 
 def _corrected_loads(stepper: "PdeStepper", shifted: Array, taylor: Array) -> Array:
     """The loads with the first-steps correction, which reads the forcing's first derivatives from its first samples."""
     problem, rule, grid = stepper.problem, stepper.rule, stepper.grid
-    n = np.arange(rule._finite_order - 1)
+    n = np.arange(finite_order(rule) - 1)
     loads = problem.loads.at(grid.time(n), problem.dtype)
     if not np.isfinite(loads).all():
         raise ValueError(
@@ -60,7 +61,7 @@ def _corrected_loads(stepper: "PdeStepper", shifted: Array, taylor: Array) -> Ar
     forcing = loads - (problem.stiffness @ free.T - problem.mass @ problem.nonlinear_rows(free).T).T
     corrected = corrections.powers(shifted, fitted_polynomial(loads))  # stands for times before t0
     corrected[shifted >= 0] = problem.loads.at(grid.time(shifted[shifted >= 0]), problem.dtype)
-    return corrected + corrections.first_steps(rule._finite_order, rule.shift, fitted_polynomial(forcing), len(shifted))
+    return corrected + corrections.first_steps(finite_order(rule), rule.shift, fitted_polynomial(forcing), len(shifted))
 
 
 def solved_start(stepper: "PdeStepper", plan: Plan) -> Start:
@@ -73,7 +74,7 @@ def solved_start(stepper: "PdeStepper", plan: Plan) -> Start:
     if plan.name == corrections.FIRST_STEPS:
         loads = _corrected_loads(stepper, shifted, taylor)
         targets[1:] += corrections.first_steps(
-            rule._finite_order, 0.0, fitted_polynomial(targets[: rule._finite_order - 1]), steps
+            finite_order(rule), 0.0, fitted_polynomial(targets[: finite_order(rule) - 1]), steps
         )
     else:
         loads = problem.loads.at(grid.time(np.maximum(shifted, 0)), problem.dtype)
@@ -81,7 +82,7 @@ def solved_start(stepper: "PdeStepper", plan: Plan) -> Start:
 
     matrices, known = stepper.operator.start_system(plan, steps)
     operator = matrices[range(stepper.width)][:, 1:]
-    interpolation = corrections.start_matrix(rule._interpolation, plan.interpolation, steps)[:, 1:]
+    interpolation = corrections.start_matrix(interpolation_rule(rule), plan.interpolation, steps)[:, 1:]
     solve = (_all_together if plan.name == corrections.STARTING_WEIGHTS else _step_by_step)(
         stepper, operator, interpolation
     )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._rules.rule import interpolation_rule
 from .._stepping import corrections
 from .._stepping.corrections import Forcing, Plan, Start
 from .._stepping.interpolation import prime, starting_parts
@@ -81,7 +82,7 @@ class PdeStepper(Stepper):
         problem, system, dtype = self.problem, self.system.state, self.problem.dtype
         self._known = Forcing(self.operator.prime(start), self.width)
         self._mean = Forcing(
-            starting_parts(self.rule._interpolation, start.plan.interpolation, start.signal, self.grid.steps),
+            starting_parts(interpolation_rule(self.rule), start.plan.interpolation, start.signal, self.grid.steps),
             self.width,
         )
         prime(self.interpolation, start.interpolated)

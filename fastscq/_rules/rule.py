@@ -182,5 +182,24 @@ class Rule:
         function = GeneratingFunction.from_powers([(self.interpolation_weights(), 1.0)])
         return Rule(None, 0.0, self.shift, function.consistency_order(self.shift), function, self._finite_order)
 
-    def _residual(self, exponent: float, length: int) -> AsymptoticSequence:
-        return starting.residual(self._function, self.shift, self.order, float(exponent), length)
+
+# Other packages read a rule through these functions, which add no public member to it.
+
+
+def generating_function(rule: Rule) -> GeneratingFunction:
+    return rule._function
+
+
+def finite_order(rule: Rule) -> int:
+    """The rule's order, or for an exact rule the order that its scheme usually has."""
+    return rule._finite_order
+
+
+def interpolation_rule(rule: Rule) -> Rule:
+    """The interpolation weights as a rule for I^0."""
+    return rule._interpolation
+
+
+def power_residual(rule: Rule, exponent: float, length: int) -> AsymptoticSequence:
+    """What the rule misses of t^exponent at each of the first `length` steps."""
+    return starting.residual(rule._function, rule.shift, rule.order, float(exponent), length)

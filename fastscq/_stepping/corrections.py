@@ -11,7 +11,7 @@ from scipy.special import bernoulli
 
 from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
-from .._rules.rule import Rule
+from .._rules.rule import Rule, power_residual
 from .._support.checks import Array
 from .._support.jit import kernel
 from .._support.native import fma
@@ -82,7 +82,9 @@ def first_steps(order: int, shift: float, coefficients: Array, steps: int) -> Ar
 
 def residual_rows(rule: Rule, exponents: Iterable[float], steps: int) -> Array:
     """What the rule misses of each n^sigma (columns) at steps 1 to `steps` (rows)."""
-    return np.array([rule._residual(sigma, steps + 1).values(1, steps) for sigma in exponents]).reshape(-1, steps).T
+    return (
+        np.array([power_residual(rule, sigma, steps + 1).values(1, steps) for sigma in exponents]).reshape(-1, steps).T
+    )
 
 
 def start_matrix(rule: Rule, exponents: tuple[float, ...], steps: int) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
-from .._rules.rule import Rule
+from .._rules.rule import Rule, power_residual
 from .._support.checks import Array
 from .._support.jit import kernel
 from .._support.native import fma
@@ -35,7 +35,7 @@ def starting_parts(
     rule: Rule, exponents: tuple[float, ...], values: Array, steps: int
 ) -> list[tuple[AsymptoticSequence, Array]]:
     """The starting weights of `rule` on these first values, as sequences and their amplitudes."""
-    residuals = [rule._residual(sigma, steps + 1) for sigma in exponents]
+    residuals = [power_residual(rule, sigma, steps + 1) for sigma in exponents]
     return list(zip(residuals, starting.amplitudes(values, exponents), strict=True))
 
 

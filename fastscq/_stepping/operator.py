@@ -15,7 +15,7 @@ from .._history.engine import Engine
 from .._history.methods import choose_method, new_engine, restored_engine
 from .._rules.asymptotic import AsymptoticSequence
 from .._rules.generating import GeneratingFunction
-from .._rules.rule import Rule
+from .._rules.rule import Rule, finite_order, generating_function, interpolation_rule, power_residual
 from .._rules.scheme import Scheme
 from .._support import files
 from .._support.checks import Array
@@ -40,7 +40,7 @@ class Term(NamedTuple):
 
     @property
     def function(self) -> GeneratingFunction:
-        return self.rule._function.summed(self.differences)
+        return generating_function(self.rule).summed(self.differences)
 
     @property
     def part(self) -> slice:
@@ -50,7 +50,7 @@ class Term(NamedTuple):
 def derivative_terms(scheme: Scheme, pairs: Sequence[tuple[float, float]], columns: range) -> list[Term]:
     """The terms for (order, coefficient) pairs, highest order first."""
     rules = [scheme.rule(-order) for order, _ in pairs if order]
-    rules += [leading_rule(rules)._interpolation] * (len(pairs) - len(rules))
+    rules += [interpolation_rule(leading_rule(rules))] * (len(pairs) - len(rules))
     return [Term(rule, coefficient, columns) for rule, (_, coefficient) in zip(rules, pairs, strict=True)]
 
 
@@ -62,7 +62,7 @@ def leading_rule(rules: Sequence[Rule]) -> Rule:
             f"scheme={rules[0].scheme!r} takes its shift from alpha, so terms of different orders would hold at "
             "different times; use a scheme with a shift of its own, such as fs.NewtonGregory(2, shift)"
         )
-    return min(rules, key=lambda rule: rule._finite_order)
+    return min(rules, key=finite_order)
 
 
 class OperatorState(NamedTuple):
@@ -158,7 +158,7 @@ class Operator:
 
     def start_length(self, plan: Plan) -> int:
         """How many steps are solved before the time loop."""
-        length = max(1, self.rule._finite_order - 1, len(self.taylor) - 1, plan.last_sample)
+        length = max(1, finite_order(self.rule) - 1, len(self.taylor) - 1, plan.last_sample)
         if length > self._steps:
             raise ValueError(f"steps must be at least {length} for this scheme and correction, got {self._steps}")
         return length
@@ -172,16 +172,16 @@ class Operator:
         samples = corrections.powers(np.arange(steps + 1), coefficients)
         if plan.name in (corrections.FIRST_STEPS, corrections.REFINED):
             samples[0] = 0
-            samples[1:] += corrections.first_steps(self.rule._finite_order, 0.0, coefficients, steps)
+            samples[1:] += corrections.first_steps(finite_order(self.rule), 0.0, coefficients, steps)
         return samples
 
     def _polynomial_parts(self, term: Term, plan: Plan) -> list[tuple[AsymptoticSequence, Array]]:
         if plan.name != corrections.STARTING_WEIGHTS:
             return []
         # A higher power costs the rule no order, and its correction would grow with time.
-        highest = self.rule._finite_order - 1 - term.rule.alpha
+        highest = finite_order(self.rule) - 1 - term.rule.alpha
         rows = enumerate(self._own_polynomial(term))
-        return [(term.rule._residual(k, self._steps + 1), row) for k, row in rows if k <= highest and row.any()]
+        return [(power_residual(term.rule, k, self._steps + 1), row) for k, row in rows if k <= highest and row.any()]
 
     def start_system(self, plan: Plan, steps: int) -> tuple[dict[range, Array], Array]:
         """At steps 1 to `steps`: for each range of columns the matrix on the signal, and what the initial data adds."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._rules.rule import finite_order
 from .._support.checks import Array, as_floats
 from .._support.errors import SolverError
 from .checkpoint import Checkpoint
@@ -63,7 +64,7 @@ class _Run:
 
     def __init__(self, problem: Problem, grid: Grid, positions: Array | None) -> None:
         self.problem, self.stepper = problem, problem.stepper(grid)
-        self.outputs = Outputs(positions, grid.steps, self.stepper.rule._finite_order, self.stepper.width)
+        self.outputs = Outputs(positions, grid.steps, finite_order(self.stepper.rule), self.stepper.width)
         self.failure: StepError | None = None
 
     def begin(self) -> None:

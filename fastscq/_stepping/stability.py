@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._rules.rule import generating_function, interpolation_rule
 from .._rules.scheme import Scheme
 from .._rules.schemes import Trapezoidal
 from .._rules.stability import stability_region
@@ -44,7 +45,8 @@ class Discretisation:
             return ~stability_region(self.scheme, order, self.form).contains(points * h**order / coefficient)
         terms = derivative_terms(self.scheme, self.pairs, range(1))
         locus = Locus(
-            [(t.coefficient * h**t.rule.alpha, t.rule._function) for t in terms], terms[0].rule._interpolation._function
+            [(t.coefficient * h**t.rule.alpha, generating_function(t.rule)) for t in terms],
+            generating_function(interpolation_rule(terms[0].rule)),
         )
         return locus.roots_inside(points.ravel()).reshape(points.shape) != 0
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._history.block import copy
+from .._rules.rule import finite_order, generating_function
 from .._rules.weights import transient_length
 from .._support import files
 from .._support.checks import MAX_ORDER, Array
@@ -87,13 +88,15 @@ class Stepper:
 
     def early_steps(self) -> tuple[int, bool]:
         """Before which step the solution is too rough to interpolate, and whether those steps themselves are poor."""
-        name, order = self.start.plan.name, self.rule._finite_order
+        name, order = self.start.plan.name, finite_order(self.rule)
         if name == corrections.NONE:
             return 0, False
         # The rule's own transient must have faded, and that of stiff modes, which follow the interpolation's roots.
         slowest = np.abs(np.roots(self.interpolation.weights)).max(initial=0.1)
         stiff = math.log(_FADED, slowest) if slowest < 0.999 else 0
-        settled = min(max(_FEWEST_EARLY, transient_length(self.rule._function, _FADED), math.ceil(stiff)), _MOST_EARLY)
+        settled = min(
+            max(_FEWEST_EARLY, transient_length(generating_function(self.rule), _FADED), math.ceil(stiff)), _MOST_EARLY
+        )
         hidden = (
             name == corrections.FIRST_STEPS
             and corrections.first_step_weights(order, self.rule.shift if self.form == "derivative" else 0.0).any()
