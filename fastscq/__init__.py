@@ -1,13 +1,8 @@
 """Fast fractional calculus by shifted convolution quadrature."""
 
+from ._equations.multiterm import MultiTerm
 from ._history.history import History
-from ._ode.solvers import solve_fde, solve_volterra
 from ._operators.sampled import derivative, integral
-from ._pde.boundaries import Dirichlet, Neumann, Robin
-from ._pde.fem1d import FEM1D
-from ._pde.solver import solve_diffusion
-from ._pde.sources import Separable
-from ._pde.space import Matrices
 from ._rules.custom import Multistep, Rational
 from ._rules.schemes import (
     BDF,
@@ -24,8 +19,13 @@ from ._rules.schemes import (
     superconvergent_shifts,
 )
 from ._rules.stability import stability_region
-from ._stepping.multiterm import MultiTerm
-from ._stepping.solution import Solution
+from ._run.solution import Solution
+from ._solvers.diffusion import solve_diffusion
+from ._solvers.ordinary import solve_fde, solve_volterra
+from ._spaces.boundaries import Dirichlet, Neumann, Robin
+from ._spaces.fem1d import FEM1D
+from ._spaces.sources import Separable
+from ._spaces.space import Matrices
 from ._support.errors import AccuracyWarning, SolverError, StabilityWarning
 
 __version__ = "0.1.0"

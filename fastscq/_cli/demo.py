@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._history.methods import METHODS
-from .._pde.fem1d import FEM1D
-from .._pde.solver import solve_diffusion
-from .._stepping.solution import Solution
+from .._run.solution import Solution
+from .._solvers.diffusion import solve_diffusion
+from .._spaces.fem1d import FEM1D
 from .._support import files, plots
 from .._support.checks import Array, integer
 from .._support.memory import readable_bytes, require_memory

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from .._history.methods import METHODS
-from .._pde.fem1d import FEM1D
-from .._pde.solver import solve_diffusion
-from .._pde.sources import Separable
 from .._rules.schemes import NewtonGregory
+from .._solvers.diffusion import solve_diffusion
+from .._spaces.fem1d import FEM1D
+from .._spaces.sources import Separable
 from .._support.checks import Array
 
 _AGREEMENT = 1e-3

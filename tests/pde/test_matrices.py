@@ -10,7 +10,7 @@ from scipy.special import erfcx
 from skfem.models import laplace, mass
 
 import fastscq as fs
-from fastscq._pde.system import System
+from fastscq._linear.system import System
 
 
 def _random_band(random, size, half, dtype):

@@ -42,7 +42,7 @@ def _killed_run(solver, history, path, random, during_write):
                     armed.append(t) if during_write else die()
 
             np_savez, np.savez = np.savez, savez
-            fs._stepping.run._LONGEST_CHUNK = int(random.integers(5, 40))
+            fs._run.run._LONGEST_CHUNK = int(random.integers(5, 40))
             run(solver, hook, history=history, checkpoint=path, checkpoint_seconds=0)
         finally:
             os._exit(1)

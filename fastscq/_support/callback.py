@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-from .._support import checks
-from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.native import address_of, call_kernel, call_python, record_reader
+from . import checks
+from .checks import Array
+from .jit import kernel
+from .native import address_of, call_kernel, call_python, record_reader
 
 _INTEGER_FIELDS = (
     "entry",  # a compiled adapter, or 0

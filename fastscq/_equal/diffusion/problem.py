@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._stepping.multiterm import MultiTerm, terms_of
-from .._stepping.settings import Grid, Settings, checked_derivatives
-from .._stepping.stepper import Problem
-from .._support import checks
-from .._support.checks import Array
-from .sources import Loads, Signal
-from .space import Space, require_real
+from ..._equations.multiterm import MultiTerm, terms_of
+from ..._linear.system import rough_vector
+from ..._spaces.sources import Loads, Signal
+from ..._spaces.space import Space, require_real
+from ..._support import checks
+from ..._support.checks import Array
+from ..settings import Grid, Settings, checked_derivatives
+from ..stepper import Problem
 from .stepper import PdeStepper
-from .system import rough_vector
 
 _UNKNOWNS_PER_WORKER = 8192  # with fewer, handing work over costs more than a thread saves
 _MOST_DEFAULT_WORKERS = 8

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse
 
-from .._operators.corrections import fitted_polynomial
-from .._rules.rule import finite_order, interpolation_rule
-from .._stepping import corrections
-from .._stepping.corrections import Plan, Start
-from .._support.checks import Array, as_floats
+from ..._linear.system import sparse_solver
+from ..._operators.corrections import fitted_polynomial
+from ..._rules.rule import finite_order, interpolation_rule
+from ..._spaces.sources import tabulated
+from ..._support.checks import Array, as_floats
+from .. import corrections
+from ..corrections import Plan, Start
 from .loop import ITERATING, NOT_FINITE, SOLVED, judge
-from .sources import tabulated
-from .system import sparse_solver
 
 if TYPE_CHECKING:
     from .stepper import PdeStepper

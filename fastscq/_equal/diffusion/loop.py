@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._stepping.corrections import add_rows
-from .._stepping.interpolation import Interpolation, take
-from .._stepping.operator import OperatorState, close_step, open_step
-from .._stepping.stepper import STEP, STOP, record
-from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.native import call_python, fma
-from .system import SystemState, solve
+from ..._linear.system import SystemState, solve
+from ..._support.checks import Array
+from ..._support.jit import kernel
+from ..._support.native import call_python, fma
+from ..corrections import add_rows
+from ..interpolation import Interpolation, take
+from ..operator import OperatorState, close_step, open_step
+from ..stepper import STEP, STOP, record
 
 SOLVED, NOT_FINITE, NOT_CONVERGED, ITERATING = range(4)
 _MOST_ITERATIONS = 500

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from .._linear.banded import diagonals
 from .._support import checks
 from .._support.checks import Array
 from .._support.memory import require_memory
-from .banded import diagonals
 from .boundaries import Boundary, Dirichlet, Robin
 from .element import element, integrate
 from .space import Space, require_real

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._rules.rule import interpolation_rule
-from .._stepping import corrections
-from .._stepping.corrections import Forcing, Plan, Start
-from .._stepping.interpolation import prime, starting_parts
-from .._stepping.operator import Operator, derivative_terms
-from .._stepping.settings import Grid
-from .._stepping.stability import Discretisation, warn_if_unstable, warn_of_growth
-from .._stepping.stepper import StepError, Stepper
-from .._support.checks import Array, as_floats
+from ..._linear.system import System
+from ..._rules.rule import interpolation_rule
+from ..._spaces.sources import tabulated
+from ..._support.checks import Array, as_floats
+from .. import corrections
+from ..corrections import Forcing, Plan, Start
+from ..interpolation import prime, starting_parts
+from ..operator import Operator, derivative_terms
+from ..settings import Grid
+from ..stability import Discretisation, warn_if_unstable, warn_of_growth
+from ..stepper import StepError, Stepper
 from . import loop, spectrum
-from .sources import tabulated
 from .start import solved_start
-from .system import System
 
 if TYPE_CHECKING:
     from .problem import DiffusionProblem

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from .._equal.outputs import Outputs, positions_of
+from .._equal.settings import REFINEMENT, Grid
+from .._equal.stepper import STOP, Problem, StepError, Stepper
 from .._rules.rule import finite_order
 from .._support.checks import Array, as_floats
 from .._support.errors import SolverError
 from .checkpoint import Checkpoint
-from .outputs import Outputs, positions_of
-from .settings import REFINEMENT, Grid
 from .solution import Solution, Stats
-from .stepper import STOP, Problem, StepError, Stepper
 
 _CHUNK_SECONDS = 0.05
 _FIRST_CHUNK_VALUES = 2**12

@@ -11,9 +11,9 @@ from numba.core.errors import NumbaError
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, overload
 
-from .._support.jit import kernel_address
-from .._support.native import address_of, complexes_at, floats_at
 from .callback import callback_at
+from .jit import kernel_address
+from .native import address_of, complexes_at, floats_at
 
 _WRONG_SIZE = "a compiled f, jac or g returned the wrong number of values for the state"
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from .._equal.ordinary.problem import OdeProblem, checked_state, chosen_form, component_operators
+from .._equal.settings import Settings, checked_derivatives
+from .._equations.multiterm import MultiTerm
 from .._rules.scheme import Scheme
 from .._rules.schemes import DEFAULT_SCHEME
-from .._stepping.multiterm import MultiTerm
-from .._stepping.run import solve
-from .._stepping.settings import Settings, checked_derivatives
-from .._stepping.solution import Solution
+from .._run.run import solve
+from .._run.solution import Solution
 from .._support.checks import Array
-from .problem import OdeProblem, checked_state, chosen_form, component_operators
 
 
 def solve_fde(

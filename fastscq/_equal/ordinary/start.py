@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._operators.corrections import fitted_polynomial
-from .._rules.rule import finite_order, interpolation_rule
-from .._stepping import corrections
-from .._stepping.corrections import Plan, Start
-from .._support.checks import Array
-from .callback import Callback
+from ..._operators.corrections import fitted_polynomial
+from ..._rules.rule import finite_order, interpolation_rule
+from ..._support.callback import Callback
+from ..._support.checks import Array
+from .. import corrections
+from ..corrections import Plan, Start
 from .newton import NOT_FINITE, SOLVED, Newton, solve_afresh
 
 if TYPE_CHECKING:

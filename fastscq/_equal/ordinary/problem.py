@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._rules.conditions import has_stable_weights
-from .._rules.rule import generating_function
-from .._rules.scheme import Scheme
-from .._rules.stability import FORMS, stability_region
-from .._stepping.multiterm import MultiTerm, terms_of
-from .._stepping.operator import Term, derivative_terms
-from .._stepping.settings import Grid, Settings
-from .._stepping.stability import Discretisation
-from .._stepping.stepper import Problem
-from .._support import checks
-from .._support.checks import Array
-from .callback import Callback, checked_result
+from ..._equations.multiterm import MultiTerm, terms_of
+from ..._rules.conditions import has_stable_weights
+from ..._rules.rule import generating_function
+from ..._rules.scheme import Scheme
+from ..._rules.stability import FORMS, stability_region
+from ..._support import checks
+from ..._support.callback import Callback, checked_result
+from ..._support.checks import Array
+from ..operator import Term, derivative_terms
+from ..settings import Grid, Settings
+from ..stability import Discretisation
+from ..stepper import Problem
 from .stepper import OdeStepper
 
 Pairs = tuple[tuple[float, float], ...]

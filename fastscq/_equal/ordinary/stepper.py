@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._rules.rule import finite_order, interpolation_rule
-from .._stepping import corrections
-from .._stepping.corrections import Forcing, Plan, Start
-from .._stepping.interpolation import prime, starting_parts
-from .._stepping.operator import Operator
-from .._stepping.settings import Grid
-from .._stepping.stability import warn_if_unstable, warn_of_growth
-from .._stepping.stepper import StepError, Stepper
-from .._support.checks import Array
+from ..._rules.rule import finite_order, interpolation_rule
+from ..._support.checks import Array
+from .. import corrections
+from ..corrections import Forcing, Plan, Start
+from ..interpolation import prime, starting_parts
+from ..operator import Operator
+from ..settings import Grid
+from ..stability import warn_if_unstable, warn_of_growth
+from ..stepper import StepError, Stepper
 from . import exponents, newton
 from .loop import Loop, scalar_steps, system_steps
 from .refined import refined_start

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import erfc
 
-from .._rules.rule import finite_order
-from .._stepping import corrections
-from .._stepping.corrections import Plan, Start
-from .._stepping.outputs import lagrange_weights
-from .._stepping.settings import REFINEMENT, ROUNDING
-from .._stepping.stepper import StepError
-from .._support.checks import Array
+from ..._rules.rule import finite_order
+from ..._support.checks import Array
+from .. import corrections
+from ..corrections import Plan, Start
+from ..outputs import lagrange_weights
+from ..settings import REFINEMENT, ROUNDING
+from ..stepper import StepError
 from .start import solved_start
 
 if TYPE_CHECKING:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from .._equal.diffusion.problem import DiffusionProblem
+from .._equal.settings import Settings
 from .._rules.scheme import Scheme
 from .._rules.schemes import DEFAULT_SCHEME
-from .._stepping.run import solve
-from .._stepping.settings import Settings
-from .._stepping.solution import Solution
-from .problem import DiffusionProblem
-from .space import Space
+from .._run.run import solve
+from .._run.solution import Solution
+from .._spaces.space import Space
 
 
 def solve_diffusion(

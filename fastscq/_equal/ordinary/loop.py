@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._history.block import copy
-from .._stepping.corrections import add_rows
-from .._stepping.interpolation import Interpolation, take
-from .._stepping.operator import OperatorState, close_step, open_step
-from .._stepping.settings import Grid
-from .._stepping.stepper import STEP, STOP, record
-from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.native import floats_at, fma
-from .callback import callback_at, invoke
+from ..._history.block import copy
+from ..._support.callback import callback_at, invoke
+from ..._support.checks import Array
+from ..._support.jit import kernel
+from ..._support.native import floats_at, fma
+from ..corrections import add_rows
+from ..interpolation import Interpolation, take
+from ..operator import OperatorState, close_step, open_step
+from ..settings import Grid
+from ..stepper import STEP, STOP, record
 from .newton import NOT_FINITE, SOLVED, NewtonState, solve
 
 

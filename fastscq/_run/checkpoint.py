@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._equal.outputs import Outputs
+from .._equal.stepper import Problem, Stepper
 from .._support import checks, files
 from .._support.checks import Array
-from .outputs import Outputs
-from .stepper import Problem, Stepper
 
 _KIND = "checkpoint"
 _SAME = 1e-12  # another machine's libraries may round what is computed from the arguments differently

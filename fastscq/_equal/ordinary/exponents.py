@@ -3,9 +3,9 @@
 import functools
 from collections.abc import Iterable, Sequence
 
-from .._rules.starting import condition
-from .._stepping.corrections import STARTING_WEIGHTS, Plan
-from .._stepping.operator import Term
+from ..._rules.starting import condition
+from ..corrections import STARTING_WEIGHTS, Plan
+from ..operator import Term
 
 _DIGITS = 12
 _MOST_CANDIDATES = 16

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.linalg
 
-from .._support.checks import Array
-from .system import rough_vector
+from ..._linear.system import rough_vector
+from ..._support.checks import Array
 
 if TYPE_CHECKING:
     from .stepper import PdeStepper

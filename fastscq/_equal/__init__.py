@@ -1,0 +1,1 @@
+"""The integrator with equal steps: shifted convolution quadrature."""

@@ -1,0 +1,1 @@
+"""Equal steps for diffusion."""

@@ -1,0 +1,1 @@
+"""Equal steps for ordinary and Volterra equations."""

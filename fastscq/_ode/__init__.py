@@ -1,1 +1,0 @@
-"""Fractional ordinary differential and Volterra equations."""

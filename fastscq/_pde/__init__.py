@@ -1,1 +1,0 @@
-"""Time-fractional diffusion: spaces, linear solvers and the stepper."""

@@ -1,0 +1,1 @@
+"""A run of any integrator: chunks, progress, Ctrl-C, checkpoints and the solution."""

@@ -1,0 +1,1 @@
+"""The public solvers: check the arguments, describe the equation, pick the integrator."""

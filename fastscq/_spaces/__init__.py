@@ -1,0 +1,1 @@
+"""Discretisations in space, with their boundaries and sources."""

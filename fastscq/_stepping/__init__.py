@@ -1,1 +1,0 @@
-"""What all solvers share: the operator in time, corrections, the chunked run and the solution."""
