@@ -66,26 +66,33 @@ def record_reader(dtype: np.dtype[Any]) -> Any:
 
 @intrinsic
 def data_address(typing_context: Any, values: Any) -> Any:
-    """Where an array's first entry is."""
+    """Where the first entry of an array or a view is."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not isinstance(values, types.Array):
+            return builder.extract_value(arguments[0], 0)
         return builder.ptrtoint(context.make_array(values)(context, builder, arguments[0]).data, ir.IntType(64))
 
     return types.int64(values), generate
 
 
+def emit_call(context: Any, builder: Any, address: Any, signature: Any, values: Any) -> Any:
+    """Emit a call of the compiled function at `address`, whose exceptions pass through."""
+    convention, result_type = context.call_conv, signature.return_type
+    callee = builder.inttoptr(address, convention.get_function_type(result_type, signature.args).as_pointer())
+    status, result = convention.call_function(builder, callee, result_type, signature.args, values)
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return result
+
+
 @intrinsic
 def call_kernel(typing_context: Any, address: Any, values: Any) -> Any:
-    """Call the kernel at `address` with a tuple of arguments. It returns nothing; its exceptions pass through."""
-    argument_types = tuple(types.unliteral(value) for value in values)
+    """Call the kernel at `address` with a tuple of arguments. It returns nothing."""
+    callee = types.none(*(types.unliteral(value) for value in values))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        convention = context.call_conv
-        callee = builder.inttoptr(arguments[0], convention.get_function_type(types.none, argument_types).as_pointer())
-        unpacked = cgutils.unpack_tuple(builder, arguments[1])
-        status, _ = convention.call_function(builder, callee, types.none, argument_types, unpacked)
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
+        emit_call(context, builder, arguments[0], callee, cgutils.unpack_tuple(builder, arguments[1]))
         return context.get_dummy_value()
 
     return types.none(types.int64, values), generate
@@ -106,6 +113,27 @@ def call_python(typing_context: Any, identity: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.int64), generate
+
+
+@intrinsic
+def larger(typing_context: Any, left: Any, right: Any) -> Any:
+    """max(left, right), with no function of its own to compile. A NaN on the left is kept."""
+    return _chooser(typing_context.unify_types(left, right), "<")
+
+
+@intrinsic
+def smaller(typing_context: Any, left: Any, right: Any) -> Any:
+    return _chooser(typing_context.unify_types(left, right), ">")
+
+
+def _chooser(kind: Any, right_wins: str) -> Any:
+    kind = types.float64 if isinstance(kind, types.Float) else types.int64
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        compare = builder.fcmp_ordered if kind == types.float64 else builder.icmp_signed
+        return builder.select(compare(right_wins, *arguments), arguments[1], arguments[0])
+
+    return kind(kind, kind), generate
 
 
 @intrinsic

@@ -1,0 +1,160 @@
+"""Vectors and tables as kernels see them in a frame: an address and a shape, and nothing else.
+
+A view takes whole indices from 0, slices without a step, `len`, `.columns` and `.flat`. Having no strides, negative
+indices or reference counts, it compiles several times faster than an array, and its loops vectorise.
+"""
+
+import operator
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.typing import templates
+from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, models, register_model
+
+from .checks import Array
+
+_WORD = ir.IntType(64)
+_ADDRESS, _LENGTH, _COLUMNS = range(3)
+
+
+class ViewType(types.Type):
+    def __init__(self, element: Any, dimensions: int) -> None:
+        self.element, self.dimensions, self.stored_as = element, dimensions, np.dtype(element.name)
+        super().__init__(f"View({element}, {dimensions})")
+
+
+Floats: TypeAlias = Annotated[Array, ViewType(types.float64, 1)]
+Integers: TypeAlias = Annotated[Array, ViewType(types.int64, 1)]
+Table: TypeAlias = Annotated[Array, ViewType(types.float64, 2)]
+IntegerTable: TypeAlias = Annotated[Array, ViewType(types.int64, 2)]
+
+
+@register_model(ViewType)
+class _ViewModel(models.StructModel):
+    def __init__(self, manager: Any, view_type: ViewType) -> None:
+        names = ("address", "length", "columns")[: view_type.dimensions + 1]
+        super().__init__(manager, view_type, [(name, types.int64) for name in names])
+
+
+def packed(builder: Any, *words: Any) -> Any:
+    """The view with this address and shape."""
+    return cgutils.make_anonymous_struct(builder, words)
+
+
+def _item_type(view: ViewType, index: Any) -> Any:
+    if isinstance(index, types.Integer):
+        return view.element if view.dimensions == 1 else ViewType(view.element, 1)
+    if isinstance(index, types.SliceType) and not index.has_step:
+        return view
+    is_pair = isinstance(index, types.BaseTuple) and len(index) == view.dimensions == 2
+    return view.element if is_pair and all(isinstance(part, types.Integer) for part in index) else None
+
+
+def _plain_index(index: Any) -> Any:
+    if isinstance(index, types.SliceType):
+        return types.slice2_type
+    return types.int64 if isinstance(index, types.Integer) else types.UniTuple(types.int64, 2)
+
+
+@templates.infer_global(operator.getitem)
+class _GetItem(templates.AbstractTemplate):
+    def generic(self, arguments: Any, keywords: Any) -> Any:
+        view, index = arguments
+        item = _item_type(view, index) if isinstance(view, ViewType) else None
+        return None if item is None else item(view, _plain_index(index))
+
+
+@templates.infer_global(operator.setitem)
+class _SetItem(templates.AbstractTemplate):
+    def generic(self, arguments: Any, keywords: Any) -> Any:
+        view, index, _ = arguments
+        if isinstance(view, ViewType) and _item_type(view, index) == view.element:
+            return types.none(view, _plain_index(index), view.element)
+        return None
+
+
+@templates.infer_global(len)
+class _Length(templates.AbstractTemplate):
+    def generic(self, arguments: Any, keywords: Any) -> Any:
+        return types.int64(arguments[0]) if isinstance(arguments[0], ViewType) else None
+
+
+@templates.infer_getattr
+class _Attributes(templates.AttributeTemplate):
+    key = ViewType
+
+    def generic_resolve(self, view: ViewType, name: str) -> Any:
+        return {"columns": types.int64, "flat": ViewType(view.element, 1)}.get(name) if view.dimensions == 2 else None
+
+
+def _require_below(context: Any, builder: Any, index: Any, end: Any) -> None:
+    if config.BOUNDSCHECK:
+        with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", index, end)):
+            context.call_conv.return_user_exc(builder, IndexError, ("index is out of bounds",))
+
+
+def _pointer(context: Any, builder: Any, kind: ViewType, view: Any, offset: Any) -> Any:
+    first = builder.inttoptr(builder.extract_value(view, _ADDRESS), context.get_data_type(kind.element).as_pointer())
+    return builder.gep(first, [offset], inbounds=True)
+
+
+def _item_pointer(context: Any, builder: Any, kind: ViewType, view: Any, index: Any) -> Any:
+    offset = index if kind.dimensions == 1 else builder.extract_value(index, 0)
+    if config.BOUNDSCHECK:
+        _require_below(context, builder, offset, builder.extract_value(view, _LENGTH))
+    if kind.dimensions == 2:
+        column, columns = builder.extract_value(index, 1), builder.extract_value(view, _COLUMNS)
+        _require_below(context, builder, column, columns)
+        offset = builder.add(builder.mul(offset, columns), column)
+    return _pointer(context, builder, kind, view, offset)
+
+
+@lower_builtin(operator.getitem, ViewType, types.Any)
+def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    (kind, index_kind), (view, index) = signature.args, arguments
+    if signature.return_type == kind.element:
+        return builder.load(_item_pointer(context, builder, kind, view, index))
+    length = builder.extract_value(view, _LENGTH)
+    shape = [builder.extract_value(view, _COLUMNS)] if kind.dimensions == 2 else []
+    first = index if index_kind == types.int64 else builder.extract_value(index, 0)
+    pointer = _pointer(context, builder, kind, view, builder.mul(first, shape[0]) if shape else first)
+    if index_kind == types.int64:
+        _require_below(context, builder, first, length)
+    else:
+        stop = builder.extract_value(index, 1)
+        stop = builder.select(builder.icmp_signed("<", stop, length), stop, length)
+        _require_below(context, builder, first, builder.add(stop, _WORD(1)))
+        shape.insert(0, builder.sub(stop, first))
+    return packed(builder, builder.ptrtoint(pointer, _WORD), *shape)
+
+
+@lower_builtin(operator.setitem, ViewType, types.Any, types.Any)
+def _set_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    view, index, value = arguments
+    builder.store(value, _item_pointer(context, builder, signature.args[0], view, index))
+    return context.get_dummy_value()
+
+
+@lower_builtin(len, ViewType)
+def _length(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.extract_value(arguments[0], _LENGTH)
+
+
+@lower_getattr_generic(ViewType)
+def _get_attribute(context: Any, builder: Any, kind: ViewType, view: Any, name: str) -> Any:
+    address, rows, columns = (builder.extract_value(view, word) for word in range(3))
+    return columns if name == "columns" else packed(builder, address, builder.mul(rows, columns))
+
+
+@intrinsic
+def as_complex(typing_context: Any, floats: ViewType) -> Any:
+    """A view of floats with each pair along its last axis as one complex number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = builder.lshr(builder.extract_value(arguments[0], floats.dimensions), _WORD(1))
+        return builder.insert_value(arguments[0], pairs, floats.dimensions)
+
+    return ViewType(types.complex128, floats.dimensions)(floats), generate
