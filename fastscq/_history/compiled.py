@@ -18,7 +18,7 @@ from numba.extending import (
 )
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from .._support.cache import SOURCE_DIGEST
+from .._support.cache import source_digest
 from .._support.jit import kernel
 from .._support.native import complexes_at, floats_at, integers_at
 from .block import header_at, make_room, past_number, past_vector, push_number, push_vector
@@ -70,7 +70,7 @@ class HistoryType(types.Type):
         self.dimensions, self.complex_values, self.complex_weights = ndim, complex_values, complex_weights
         # The digest keeps a user's cached function from running the kernels of another version.
         kind = "complex" if complex_values else "real"
-        super().__init__(f"History({ndim}d, {kind}, {complex_weights}, {SOURCE_DIGEST})")
+        super().__init__(f"History({ndim}d, {kind}, {complex_weights}, {source_digest(__file__)})")
 
 
 @register_model(HistoryType)

@@ -1,13 +1,16 @@
 """A disk cache for kernels that is never stale and that processes can share.
 
 Numba's own index notices edits only in a kernel's own file, and two processes can race to number its entries. Here
-each compiled kernel is one checksummed file, named after the whole package's source and written by a rename.
+each compiled kernel is one checksummed file, named after all the source that its module imports, and written by a
+rename.
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
+import re
 import sys
 import uuid
 from pathlib import Path
@@ -21,23 +24,38 @@ def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    return _digest(b"".join(file.read_bytes() for file in files))
+_RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
-SOURCE_DIGEST = _source_digest()
+@functools.cache
+def _source(file: Path) -> tuple[bytes, tuple[Path, ...]]:
+    """A file's text, and the package's files that it imports."""
+    text, imported = file.read_bytes(), []
+    for dots, module, names in _RELATIVE_IMPORT.findall(text):
+        base = file.parents[len(dots) - 1].joinpath(*module.decode().split("."))
+        stems = [base / name.decode() for name in re.findall(rb"\w+", names)] if base.is_dir() else [base]
+        imported += [stem.with_suffix(".py") for stem in stems]
+    return text, tuple(path for path in imported if path.is_file())
+
+
+@functools.cache
+def source_digest(file: str) -> str:
+    """Of a file and all that it imports, directly or not: everything that its kernels can be made of."""
+    found = [Path(file)]
+    for path in found:
+        found += [other for other in dict.fromkeys(_source(path)[1]) if other not in found]
+    return _digest(b"".join(_source(path)[0] for path in found))
 
 
 class _KernelFiles:
     """The compiled forms of one function."""
 
-    def __init__(self, folder: str, name: str) -> None:
-        self._folder, self._name = Path(folder), name
+    def __init__(self, folder: str, name: str, source: str) -> None:
+        self._folder, self._name, self._source = Path(folder), name, source
 
     def _path(self, key: Any) -> Path:
         flags = (numba.__version__, sys.implementation.cache_tag, config.BOUNDSCHECK, int(config.OPT))
-        return self._folder / f"{self._name}-{SOURCE_DIGEST}-{_digest(repr((key, flags)).encode())}.nbc"
+        return self._folder / f"{self._name}-{self._source}-{_digest(repr((key, flags)).encode())}.nbc"
 
     def load(self, key: Any) -> Any:
         try:
@@ -60,17 +78,19 @@ class _KernelFiles:
     def flush(self) -> None:
         """Remove what other versions of the source left."""
         for file in self._folder.glob(f"{self._name}-*.nbc"):
-            if SOURCE_DIGEST not in file.name:
+            if self._source not in file.name:
                 file.unlink(missing_ok=True)
 
 
 class _KernelCache(caching.FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        self._cache_file = _KernelFiles(self.cache_path, f"{function.__module__}.{function.__name__}")
+        name, source = f"{function.__module__}.{function.__name__}", source_digest(function.__code__.co_filename)
+        self._cache_file = _KernelFiles(self.cache_path, name, source)
 
     def save_overload(self, signature: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk costs a compilation next time, not this run
+        # A full disk, or a user's type that does not pickle, costs a compilation next time, not this run.
+        with contextlib.suppress(OSError, pickle.PickleError, TypeError):
             super().save_overload(signature, data)
 
 
