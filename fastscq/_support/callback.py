@@ -1,4 +1,4 @@
-"""A user's function as kernels see it: a record with its argument, its result and where to call."""
+"""A user's function as kernels see it: a frame with its argument, its result and a hook that calls it."""
 
 import math
 from collections.abc import Callable
@@ -7,50 +7,63 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-from . import checks
+from . import adapter, checks
+from .adapter import Call
 from .checks import Array
+from .frame import Hook, frame_reader, run
 from .jit import kernel
-from .native import address_of, call_kernel, call_python, record_reader
 
-_INTEGER_FIELDS = (
-    "entry",  # a compiled adapter, or 0
-    "python",
-    "arguments",  # the extra arguments, for the adapter
-    "point",
-    "size",
-    "value",
-    "value_size",
-)
-_RECORD = np.dtype([*((name, np.int64) for name in _INTEGER_FIELDS), ("t", np.float64)])
-callback_at = record_reader(_RECORD)
+call_at = frame_reader(Call)
 
 
 @kernel(inline=True)
-def invoke(address: int, t: float) -> None:
-    callback = callback_at(address)
-    callback.t = t
-    if callback.entry:
-        call_kernel(callback.entry, (address,))
-    else:
-        call_python(callback.python)
-
-
-@kernel()
-def _invoke(address: int, t: float) -> None:
-    invoke(address, t)
+def invoke(call: Call, t: float) -> None:
+    call.t = t
+    run(call.evaluate)
 
 
 def checked_result(name: str, result: Any, shape: tuple[int, ...]) -> Array:
     """`result` in `shape`, from which it may differ only by axes of length 1."""
     values = checks.numeric(f"the result of {name}", result.toarray() if hasattr(result, "toarray") else result)
+    if values.shape == shape:
+        return values
     if values.squeeze().shape != tuple(length for length in shape if length != 1):
         wanted = f"shape {shape}" if shape else "a number"
         raise ValueError(f"{name} must return {wanted} to match the state, got shape {values.shape}")
     return values.reshape(shape)
 
 
+def _plain_call(
+    name: str, function: Callable[..., Any], args: tuple[Any, ...], time: Array, states: list[Array], value: Array
+) -> Callable[[], None]:
+    shape, dtype, flat = value.shape, value.dtype, value.reshape(-1)
+    is_number, point = len(flat) == 1, states[0] if len(states) == 1 else None
+
+    def call() -> None:
+        if point is None:
+            result = function(time[0], *(state.copy()[()] for state in states), *args)
+        else:
+            result = function(time[0], point.copy() if point.ndim else point[()], *args)
+        if is_number and isinstance(result, float):
+            flat[0] = result
+        elif type(result) is np.ndarray and result.shape == shape and result.dtype == dtype:
+            value[...] = result
+        else:
+            values = checked_result(name, result, shape)
+            if values.dtype.kind == "c" and dtype.kind != "c":
+                raise TypeError(
+                    f"{name} returned a complex value at t = {time[0]}, but the state is real; give a complex y0"
+                )
+            value[...] = values
+
+    return call
+
+
 class Callback:
-    """function(t, y, *args), or function(t) if `state_shape` is None."""
+    """function(t, y, *args) with a result of `shape`; function(t) if `state_shape` is None.
+
+    With `lags`, it is function(t, y, lagged, *args), where lagged holds so many earlier states.
+    """
 
     def __init__(
         self,
@@ -60,44 +73,26 @@ class Callback:
         state_shape: tuple[int, ...] | None,
         shape: tuple[int, ...],
         dtype: Any,
+        lags: int = 0,
     ) -> None:
-        point, value = (
-            np.zeros(1 if state_shape is None else math.prod(state_shape), dtype),
-            np.zeros(math.prod(shape), dtype),
+        self.is_complex = np.dtype(dtype).kind == "c"
+        parts, lagged_shape = 1 + self.is_complex, (lags, *(state_shape or ()))
+        self.point, self.value = np.zeros(parts * math.prod(lagged_shape[1:])), np.zeros(parts * math.prod(shape))
+        self.lagged = np.zeros(lags * len(self.point))
+        self.frame = Call(point=self.point, value=self.value, lagged=self.lagged, shape=np.array(lagged_shape))
+        self.address = self.frame.address
+        shapes = [] if state_shape is None else [state_shape, lagged_shape][: 1 + bool(lags)]
+        self._compiled = is_jitted(function) and adapter.attach(
+            self.frame, function, args, tuple(map(len, shapes)), self.is_complex
         )
-        self.point, self.value = checks.as_floats(point), checks.as_floats(value)
-        self._kept_alive = record = np.zeros(1, _RECORD)
-        self.address, self.is_complex = address_of(record), value.dtype == complex
-        time, is_number = record["t"], len(value) == 1
-
-        def call() -> None:
-            if state_shape is None:
-                result = function(time[0])
-            else:
-                result = function(time[0], point.copy() if state_shape else point[0], *args)
-            if is_number and isinstance(result, float):
-                value[0] = result
-            elif type(result) is np.ndarray and result.shape == value.shape == shape and result.dtype == value.dtype:
-                value[:] = result
-            else:
-                values = checked_result(name, result, shape)
-                if values.dtype.kind == "c" and value.dtype.kind != "c":
-                    raise TypeError(
-                        f"{name} returned a complex value at t = {time[0]}, but the state is real; give a complex y0"
-                    )
-                value[:] = values.ravel()
-
-        self._call, self._adapter = call, None
-        if is_jitted(function):
-            from .adapter import Adapter
-
-            self._adapter = Adapter.of(
-                function, args, None if state_shape is None else len(state_shape), self.is_complex
-            )
-        entry, arguments = (self._adapter.entry, self._adapter.arguments) if self._adapter else (0, 0)
-        record[0] = (entry, id(call), arguments, address_of(point), len(point), address_of(value), len(value), 0.0)
+        if not self._compiled:
+            floats = (self.point, self.lagged)
+            states = [values.view(dtype).reshape(own) for values, own in zip(floats, shapes, strict=False)]
+            value = self.value.view(dtype).reshape(shape)
+            self.frame.evaluate = Hook(_plain_call(name, function, args, self.frame.cell("t"), states, value))
 
     def __call__(self, t: float, state: Any = 0.0) -> Array:
         self.point[:] = state
-        _invoke(self.address, float(t))
+        self.frame.t = t
+        self.frame.run("evaluate")
         return self.value.copy()

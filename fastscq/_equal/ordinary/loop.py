@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._history.block import copy
-from ..._support.callback import callback_at, invoke
+from ..._support.callback import call_at, invoke
 from ..._support.checks import Array
 from ..._support.jit import kernel
-from ..._support.native import floats_at, fma
+from ..._support.native import fma
 from ..corrections import add_rows
 from ..interpolation import Interpolation, take
 from ..operator import OperatorState, close_step, open_step
@@ -39,8 +39,8 @@ def _set_anchor(loop: Loop, operator: OperatorState, size: int, n: int, t: float
     if not loop.is_integral:
         copy(loop.anchor, operator.table[0], size)
     elif loop.g:
-        invoke(loop.g, t)
-        copy(loop.anchor, floats_at(callback_at(loop.g).value, size), size)
+        invoke(call_at(loop.g), t)
+        copy(loop.anchor, call_at(loop.g).value, size)
     else:
         for i in range(size):
             total = 0.0

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..._history.block import copy
 from ..._linear import dense
-from ..._support.callback import Callback, callback_at, invoke
+from ..._support.callback import Callback, call_at, invoke
 from ..._support.checks import Array
 from ..._support.jit import kernel
 from ..._support.memory import require_memory
-from ..._support.native import call_python, floats_at, fma
+from ..._support.native import call_python, fma
 
 SOLVED, NOT_FINITE, NOT_CONVERGED, WRONG_BRANCH = range(4)
 # The entries of `memory`. From NOISE on, each component has one, relative to the largest component.
@@ -55,29 +55,29 @@ class NewtonState(NamedTuple):
 @kernel(inline=True)
 def _call_f(newton: NewtonState, t: float) -> None:
     newton.counts[0] += 1
-    invoke(newton.f, t)
+    invoke(call_at(newton.f), t)
 
 
 @kernel(inline=True)
 def evaluate(newton: NewtonState, size: int, t: float) -> None:
-    callback = callback_at(newton.f)
-    copy(floats_at(callback.point, size), newton.y, size)
+    callback = call_at(newton.f)
+    copy(callback.point, newton.y, size)
     _call_f(newton, t)
-    value = floats_at(callback.value, size)
+    value = callback.value
     for i in range(size):
         newton.residual[i] = value[i] - newton.slope[i]
 
 
 @kernel(inline=True)
 def _given_jacobian(newton: NewtonState, t: float) -> None:
-    size, callback, jacobian = len(newton.y), callback_at(newton.jac), newton.jacobian
-    copy(floats_at(callback.point, size), newton.y, size)
-    invoke(newton.jac, t)
-    parts = size // callback.size
-    value = floats_at(callback.value, parts * callback.value_size)
+    size, callback, jacobian = len(newton.y), call_at(newton.jac), newton.jacobian
+    copy(callback.point, newton.y, size)
+    invoke(callback, t)
+    value = callback.value
+    parts = size * size // len(value)
     for i in range(0, size, parts):
         for j in range(0, size, parts):
-            entry = i * callback.size + j
+            entry = i * size // parts + j
             jacobian[j, i] = value[entry]
             if parts == 2:
                 jacobian[j + 1, i + 1], jacobian[j, i + 1], jacobian[j + 1, i] = (
@@ -90,8 +90,8 @@ def _given_jacobian(newton: NewtonState, t: float) -> None:
 @kernel(inner=True)
 def _difference_column(newton: NewtonState, t: float, j: int, length: float, column: Array) -> None:
     """The derivatives by y[j], from a step of this length. `update` holds f at y."""
-    size, y, callback = len(newton.y), newton.y, callback_at(newton.f)
-    point, value = floats_at(callback.point, size), floats_at(callback.value, size)
+    size, y, callback = len(newton.y), newton.y, call_at(newton.f)
+    point, value = callback.point, callback.value
     outward = -length if y[j] < 0 else length
     for step in (outward, -outward):  # the second is for the edge of f's domain
         copy(point, y, size)
@@ -108,7 +108,7 @@ def _difference_column(newton: NewtonState, t: float, j: int, length: float, col
 @kernel(inline=True)
 def _difference_jacobian(newton: NewtonState, t: float) -> None:
     size, y, centre, halved = len(newton.y), newton.y, newton.update, newton.last[1]
-    copy(centre, floats_at(callback_at(newton.f).value, size), size)
+    copy(centre, call_at(newton.f).value, size)
     least = 0.0  # keeps the rounding of f out of the quotient where y[j] is small
     for i in range(size):
         least = max(least, 1e-3 * _DIFFERENCE * abs(y[i]), 1e-12 * abs(newton.gain[i] * centre[i]))
