@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._support.jit import kernel
-from .._support.native import data_address
+from .._support.native import data_address, smaller
 
 LANES = 4
 TILE_ROWS = 4
@@ -117,6 +117,35 @@ def _tile(rows: int, most_vectors: int) -> Any:
 _block_tile, _row_tile = _tile(TILE_ROWS, _TILE_VECTORS), _tile(1, _ROW_VECTORS)
 
 
+@kernel()
+def product_at(
+    out: int,
+    out_stride: int,
+    x: int,
+    x_step: int,
+    y: int,
+    y_stride: int,
+    rows: int,
+    columns: int,
+    depth: int,
+    mode: int,
+) -> None:
+    """`product` on addresses, with a stride of its own for `out`."""
+    per_row = 8 * (mode > ACCUMULATE)
+    if out_stride == 1:  # one unknown: the vectors run along i
+        for i in range(0, rows, LANES * _ROW_VECTORS):
+            vectors = smaller(_ROW_VECTORS, (rows - i) // LANES)
+            _row_tile(vectors, (out + 8 * i, 0, y, 1, x + 8 * i, x_step, depth, mode + per_row * i))
+        return
+    for j in range(0, columns, LANES * _TILE_VECTORS):
+        vectors = smaller(_TILE_VECTORS, (columns - j + LANES - 1) // LANES)
+        for i in range(0, rows, TILE_ROWS):
+            target = out + 8 * (i * out_stride + j)
+            _block_tile(
+                vectors, (target, out_stride, x + 8 * i, x_step, y + 8 * j, y_stride, depth, mode + per_row * i)
+            )
+
+
 @kernel(inner=True)
 def product(out: Any, x: Any, x_start: int, x_step: int, y: Any, stride: int, shape: Any, mode: Any) -> None:
     """out[i, j] = sum_k x[x_start + k x_step + i] y[k, j], where `shape` is (rows i, columns j, depth k).
@@ -131,17 +160,5 @@ def product(out: Any, x: Any, x_start: int, x_step: int, y: Any, stride: int, sh
         inside = min(x_start, x_last) >= 0 and max(x_start, x_last) + rows <= len(x)
         if not inside or (rows - 1) * stride + columns > len(out) or (depth - 1) * stride + columns > len(y):
             raise IndexError("a product reaches outside its arrays")
-    out_at, x_at, y_at = data_address(out), data_address(x) + 8 * x_start, data_address(y)
-    per_row = 8 * (mode > ACCUMULATE)
-    if stride == 1:  # one unknown: the vectors run along i
-        for i in range(0, rows, LANES * _ROW_VECTORS):
-            vectors = min(_ROW_VECTORS, (rows - i) // LANES)
-            _row_tile(vectors, (out_at + 8 * i, 0, y_at, 1, x_at + 8 * i, x_step, depth, mode + per_row * i))
-        return
-    for j in range(0, columns, LANES * _TILE_VECTORS):
-        vectors = min(_TILE_VECTORS, (columns - j) // LANES)
-        for i in range(0, rows, TILE_ROWS):
-            target = out_at + 8 * (i * stride + j)
-            _block_tile(
-                vectors, (target, stride, x_at + 8 * i, x_step, y_at + 8 * j, stride, depth, mode + per_row * i)
-            )
+    x_at = data_address(x) + 8 * x_start
+    product_at(data_address(out), stride, x_at, x_step, data_address(y), stride, rows, columns, depth, mode)
