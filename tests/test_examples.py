@@ -26,7 +26,7 @@ def test_numba_loop(example):
 
 def test_neuron(example):
     spikes = example("neuron").main(duration=60, h=0.01)
-    np.testing.assert_allclose(np.diff(spikes[1.0]), 10 * np.log(1.5), atol=0.02)
+    np.testing.assert_allclose(np.diff(spikes[1.0]), 10 * np.log(1.5), rtol=0, atol=0.02)
     assert relaxation(0.7, 0.1, spikes[0.7][0]) == pytest.approx(2 / 3, abs=1e-3)
     assert len(spikes[0.7]) > 2
     assert np.all(np.diff(spikes[0.7], 2) > 0)
@@ -47,7 +47,9 @@ def test_l_shape(example):
     space, solution = example("l_shape").main(refinements=3, steps=200)
     rates, modes = scipy.linalg.eigh(space.stiffness.toarray(), space.mass.toarray())
     slowest = modes[:, 0] @ space.mass @ np.c_[np.ones(len(rates)), solution.y.T]
-    np.testing.assert_allclose(slowest[1:] / slowest[0], [relaxation(0.6, rates[0], t) for t in solution.t], rtol=1e-3)
+    np.testing.assert_allclose(
+        slowest[1:] / slowest[0], [relaxation(0.6, rates[0], t) for t in solution.t], rtol=1e-3, atol=0
+    )
 
 
 def test_allen_cahn(example):

@@ -213,7 +213,7 @@ def derivative(
     Examples
     --------
     >>> t = np.linspace(0, 1, 11)
-    >>> bool(np.allclose(fs.derivative(t, 0.5, 0.1), 2 * np.sqrt(t / np.pi)))
+    >>> bool(np.allclose(fs.derivative(t, 0.5, 0.1), 2 * np.sqrt(t / np.pi), rtol=1e-13, atol=0))
     True
     """
     kind = checks.choice("kind", kind, ("caputo", "riemann-liouville"))

@@ -30,7 +30,7 @@ def test_the_demo_reports_and_draws(alpha, history, capsys):
 def test_the_demos_mittag_leffler_function(alpha):
     rates = np.array([1e-3, 1, 30, 1e6])
     np.testing.assert_allclose(
-        demo.relaxation(alpha, rates), [relaxation(alpha, rate, 1) for rate in rates], atol=1e-11
+        demo.relaxation(alpha, rates), [relaxation(alpha, rate, 1) for rate in rates], rtol=0, atol=1e-11
     )
 
 
@@ -38,7 +38,7 @@ def test_paper_prints_both_tables(capsys):
     assert main(["paper"]) == 0
     rows = np.loadtxt(capsys.readouterr().out.splitlines()[1:-1])
     assert rows.shape == (40, 9)
-    np.testing.assert_allclose(rows[:, [5, 7]], rows[:, [6, 8]], rtol=1e-3)
+    np.testing.assert_allclose(rows[:, [5, 7]], rows[:, [6, 8]], rtol=1e-3, atol=0)
 
 
 def test_weights_read_back_exactly(capsys):

@@ -107,7 +107,7 @@ def test_a_long_run_with_large_steps():
 @pytest.mark.parametrize(("alpha", "rate"), [(0.3, 3.2), (0.3, 100), (0.7, 12), (0.7, 24)])
 def test_every_value_of_a_stiff_decay_is_right(form, correction, alpha, rate):
     solution = fs.solve_fde(lambda t, y: -rate * y, alpha, (0, 1), 1.0, steps=100, form=form, correction=correction)
-    np.testing.assert_allclose(solution.y[1:], [relaxation(alpha, rate, t) for t in solution.t[1:]], rtol=0.01)
+    np.testing.assert_allclose(solution.y[1:], [relaxation(alpha, rate, t) for t in solution.t[1:]], rtol=0.01, atol=0)
 
 
 @each_form
@@ -133,7 +133,7 @@ def test_a_stiff_nonlinear_start():
 
     coarse = fs.solve_fde(f, 0.6, (0, 10), 1.0, steps=100)
     fine = fs.solve_fde(numba.njit(f), 0.6, (0, 10), 1.0, steps=4 * 10**6, t_eval=coarse.t, correction=None)
-    np.testing.assert_allclose(coarse.y, fine.y, rtol=1e-3)
+    np.testing.assert_allclose(coarse.y, fine.y, rtol=1e-3, atol=0)
 
 
 @each_form
@@ -188,13 +188,13 @@ def test_order_1_is_the_classical_method(rate, scheme, implicit_share):
     z = -rate / 50
     expected = ((1 + (1 - implicit_share) * z) / (1 - implicit_share * z)) ** np.arange(51)
     np.testing.assert_allclose(
-        fs.solve_fde(lambda t, y: -rate * y, 1, (0, 1), 1.0, steps=50, scheme=scheme).y, expected, atol=1e-12
+        fs.solve_fde(lambda t, y: -rate * y, 1, (0, 1), 1.0, steps=50, scheme=scheme).y, expected, rtol=0, atol=1e-12
     )
 
 
 def test_order_1_with_the_defaults_is_bdf2():
     y = fs.solve_fde(lambda t, y: 1 - y * y, 1, (0, 1), 0.0, steps=50).y
-    np.testing.assert_allclose(50 * (1.5 * y[2:] - 2 * y[1:-1] + 0.5 * y[:-2]), 1 - y[2:] ** 2, atol=1e-11)
+    np.testing.assert_allclose(50 * (1.5 * y[2:] - 2 * y[1:-1] + 0.5 * y[:-2]), 1 - y[2:] ** 2, rtol=0, atol=1e-11)
     assert y[-1] == pytest.approx(np.tanh(1), abs=2e-4)
 
 
@@ -203,10 +203,10 @@ def test_robertsons_kinetics():
         return -0.04 * y[0] + 1e4 * y[1] * y[2], 0.04 * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2, 3e7 * y[1] ** 2
 
     exact = solve_ivp(f, (0, 40), [1, 0, 0], method="Radau", rtol=1e-9, atol=1e-14).y[:, -1]
-    np.testing.assert_allclose(end_value(f, 1, 40, [1, 0, 0], 2000), exact, rtol=1e-4)
+    np.testing.assert_allclose(end_value(f, 1, 40, [1, 0, 0], 2000), exact, rtol=1e-4, atol=0)
     fractional = fs.solve_fde(f, 0.7, (0, 40), [1, 0, 0], steps=500).y
     assert fractional.min() >= -1e-15
-    np.testing.assert_allclose(fractional.sum(axis=1), 1, rtol=1e-10)
+    np.testing.assert_allclose(fractional.sum(axis=1), 1, rtol=1e-10, atol=0)
 
 
 @pytest.mark.parametrize("jac", [None, lambda t, y: -1 + 2j, -1 + 2j])
@@ -221,7 +221,7 @@ def test_a_complex_rate_makes_a_real_start_complex(jac):
 def test_components_on_very_different_scales(rate, unit):
     alone = fs.solve_fde(lambda t, y: -rate * y * y, 0.5, (0, 1), 1.0, steps=200)
     mixed = fs.solve_fde(lambda t, y: [-y[0], -rate * y[1] ** 2 / unit], 0.5, (0, 1), [1e6, unit], steps=200)
-    np.testing.assert_allclose(mixed.y[:, 1] / unit, alone.y, rtol=1e-9)
+    np.testing.assert_allclose(mixed.y[:, 1] / unit, alone.y, rtol=1e-9, atol=0)
 
 
 def test_a_complex_f_need_not_be_analytic():
@@ -240,7 +240,7 @@ def test_a_stiff_system_of_300_unknowns_reuses_its_jacobian(with_jac):
     solution = fs.solve_fde(
         lambda t, y: laplacian @ y, 0.5, (0, 1), mode, steps=1000, jac=laplacian if with_jac else None
     )
-    np.testing.assert_allclose(solution.y[-1], erfcx(rate) * mode, atol=1e-7)
+    np.testing.assert_allclose(solution.y[-1], erfcx(rate) * mode, rtol=0, atol=1e-7)
     assert solution.stats.jacobians <= 30
 
 
@@ -261,7 +261,7 @@ def test_the_history_does_not_change_the_answer(form, history):
 
     solution = solve(history)
     assert solution.stats.history == history
-    np.testing.assert_allclose(solution.y, solve("direct").y, atol=1e-10)
+    np.testing.assert_allclose(solution.y, solve("direct").y, rtol=0, atol=1e-10)
 
 
 def test_a_source_that_is_infinite_at_the_start():

@@ -36,7 +36,7 @@ def _overwrites_its_argument(t, y):
 )
 def test_f_may_return_any_sequence(prepare, f):
     solution = fs.solve_fde(prepare(f), 0.5, (0, 1), [1, 1], steps=500)
-    np.testing.assert_allclose(solution.y[-1], erfcx([1, 2]), atol=1e-6)
+    np.testing.assert_allclose(solution.y[-1], erfcx([1, 2]), rtol=0, atol=1e-6)
 
 
 @plain_and_compiled
@@ -102,7 +102,7 @@ def test_any_start_time_and_output_times(start, offsets, correction):
     times = start + np.sort(offsets)
     solution = fs.solve_fde(decay, 0.5, (start, start + 1), 1.0, steps=400, t_eval=times, correction=correction)
     assert np.array_equal(solution.t, times)
-    np.testing.assert_allclose(solution.y, erfcx(np.sqrt(times - start)), atol=2e-4)
+    np.testing.assert_allclose(solution.y, erfcx(np.sqrt(times - start)), rtol=0, atol=2e-4)
 
 
 @pytest.mark.parametrize("correction", ["auto", "first-steps", None])
@@ -118,7 +118,7 @@ def test_output_times_on_the_grid_are_the_steps_themselves(correction):
 @pytest.mark.parametrize("order", [2, 4])
 def test_very_few_steps(steps, rate, order):
     solution = fs.solve_fde(lambda t, y: -rate * y, 0.5, (0, 1), 1.0, steps=steps, scheme=fs.BDF(order))
-    np.testing.assert_allclose(solution.y, erfcx(rate * np.sqrt(solution.t)), rtol=2e-3)
+    np.testing.assert_allclose(solution.y, erfcx(rate * np.sqrt(solution.t)), rtol=2e-3, atol=0)
 
 
 @plain_and_compiled
@@ -135,7 +135,7 @@ def test_blow_up_raises_with_the_solution_so_far(prepare, power, blow_up, steps)
 def test_a_nan_raises_with_the_outputs_before_it():
     with pytest.raises(fs.SolverError, match=r"t = 0\.61 failed: f or the solution is not finite") as caught:
         fs.solve_fde(lambda t, y: -y if t < 0.605 else math.nan, 0.5, (0, 1), 1.0, steps=100, t_eval=[0.333, 0.6, 0.9])
-    np.testing.assert_allclose(caught.value.solution.y, erfcx(np.sqrt([0.333, 0.6])), atol=1e-5)
+    np.testing.assert_allclose(caught.value.solution.y, erfcx(np.sqrt([0.333, 0.6])), rtol=0, atol=1e-5)
 
 
 def test_damping_rescues_newtons_method():
@@ -186,7 +186,7 @@ def test_growth_that_the_step_cannot_follow_warns():
 
 def test_fast_growth_that_the_refined_start_outlasts_is_followed():
     solution = fs.solve_fde(lambda t, y: 50 * y * (1 - y), 1, (0, 10), 0.01, steps=100, scheme=fs.BDF(3))
-    np.testing.assert_allclose(solution.y, 1 / (1 + 99 * np.exp(-50 * solution.t)), atol=0.02)
+    np.testing.assert_allclose(solution.y, 1 / (1 + 99 * np.exp(-50 * solution.t)), rtol=0, atol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def test_a_square_root_converges_with_its_exponents(operator):
 def test_a_cubic_has_no_spike_and_nothing_reaches_back():
     t = np.linspace(0, 1, 100)
     found = fs.derivative(t**3, 0.6, t[1])
-    np.testing.assert_allclose(found, 6 * t**2.4 / gamma(3.4), atol=2e-4)
+    np.testing.assert_allclose(found, 6 * t**2.4 / gamma(3.4), rtol=0, atol=2e-4)
     for first_changed in (3, 20, 60):
         changed = t**3 + (np.arange(100) >= first_changed)
         assert np.array_equal(fs.derivative(changed, 0.6, t[1])[:first_changed], found[:first_changed])
@@ -51,7 +51,7 @@ def test_the_derivatives_of_a_constant():
     assert not fs.derivative(np.full(50, 3.0), 0.4, t[1]).any()
     found = fs.derivative(np.full(50, 3.0), 0.4, t[1], kind="riemann-liouville")
     assert found[0] == np.inf
-    np.testing.assert_allclose(found[1:], 3 * t[1:] ** -0.4 / gamma(0.6), rtol=1e-13)
+    np.testing.assert_allclose(found[1:], 3 * t[1:] ** -0.4 / gamma(0.6), rtol=1e-13, atol=0)
 
 
 @pytest.mark.parametrize("method", ["auto", "fft", "soe"])
@@ -66,7 +66,7 @@ def test_a_very_fine_grid_is_limited_by_the_rounding_of_the_data(method):
 def test_the_integral_of_the_derivative_is_the_data():
     t = np.linspace(0, 1, 1001)
     again = fs.integral(fs.derivative(np.cos(3 * t), 0.5, t[1]), 0.5, t[1])
-    np.testing.assert_allclose(again, np.cos(3 * t) - 1, atol=1e-5)
+    np.testing.assert_allclose(again, np.cos(3 * t) - 1, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("alpha", [0.5 + 0.8j, 2.3, 1])
@@ -74,10 +74,10 @@ def test_complex_high_and_whole_orders_of_a_shifted_rule(alpha):
     t, scheme = np.linspace(0, 1, 400), fs.NewtonGregory(3, 0.2)
     x = t[1:] - 0.2 * t[1]
     np.testing.assert_allclose(
-        fs.integral(t**3, alpha, t[1], scheme=scheme)[1:], 6 * x ** (3 + alpha) / gamma(4 + alpha), atol=1e-11
+        fs.integral(t**3, alpha, t[1], scheme=scheme)[1:], 6 * x ** (3 + alpha) / gamma(4 + alpha), rtol=0, atol=1e-11
     )
     np.testing.assert_allclose(
-        fs.derivative(t**3, alpha, t[1], scheme=scheme)[1:], 6 * x ** (3 - alpha) / gamma(4 - alpha), atol=1e-8
+        fs.derivative(t**3, alpha, t[1], scheme=scheme)[1:], 6 * x ** (3 - alpha) / gamma(4 - alpha), rtol=0, atol=1e-8
     )
 
 
@@ -107,7 +107,7 @@ def test_any_axis_by_any_method_is_the_plain_convolution(method, axis, length, a
 def test_early_small_values_keep_their_digits(method):
     f = np.exp(np.linspace(-200, 0, 20_000))
     np.testing.assert_allclose(
-        fs.integral(f, 0.5, 1, method=method), fs.integral(f, 0.5, 1, method="direct"), rtol=1e-11
+        fs.integral(f, 0.5, 1, method=method), fs.integral(f, 0.5, 1, method="direct"), rtol=1e-11, atol=0
     )
 
 

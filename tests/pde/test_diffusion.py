@@ -32,7 +32,7 @@ def test_the_papers_tables(history, kind):
         for row in rows
     ]
     assert len(rows) == 40
-    np.testing.assert_allclose(found, [row[kind] for row in rows], rtol=1e-3)
+    np.testing.assert_allclose(found, [row[kind] for row in rows], rtol=1e-3, atol=0)
 
 
 def test_starting_weights_survive_a_long_run():
@@ -49,7 +49,7 @@ def test_the_step_has_order_2_and_stays_in_bounds(scheme):
     assert_order([space.l2_error(solution.y[-1], lambda x: diffused_step(x, 1)) for solution in solutions], 2, 3e-6)
     for solution in solutions:
         assert -0.02 <= solution.y[1:].min() < solution.y[1:].max() <= 1.02
-        np.testing.assert_allclose(solution.y[1], diffused_step(space.x, solution.t[1]), atol=1e-3)
+        np.testing.assert_allclose(solution.y[1], diffused_step(space.x, solution.t[1]), rtol=0, atol=1e-3)
 
 
 DAMPED = {
@@ -183,7 +183,7 @@ def test_a_separable_source_is_the_general_one():
         fs.solve_diffusion(UNIT, 0.7, (1, 2), 0.0, steps=50, source=source, scheme=fs.NewtonGregory(3, 0.1))
         for source in (fs.Separable(*terms), lambda x, t: np.sin(x) * np.cos(t) + 2j * t + 3 * x)
     )
-    np.testing.assert_allclose(separable.y, general.y, atol=1e-13)
+    np.testing.assert_allclose(separable.y, general.y, rtol=0, atol=1e-13)
     assert min(general.y[-1, 50].real, general.y[-1, 50].imag) > 0.1
 
 
@@ -194,7 +194,7 @@ def test_zero_flux_conserves_mass_over_a_million_steps(alpha, degree):
     solution = fs.solve_diffusion(
         space, alpha, (0, 1), step_profile, steps=10**6, t_eval=np.linspace(0, 1, 5), initial_derivatives=velocity
     )
-    np.testing.assert_allclose((space.mass @ solution.y.T).sum(axis=0), 0.5, rtol=1e-9)
+    np.testing.assert_allclose((space.mass @ solution.y.T).sum(axis=0), 0.5, rtol=1e-9, atol=0)
 
 
 def test_the_stiffest_mode_decides_the_stability_warning():

@@ -54,7 +54,7 @@ def test_unsymmetric_and_complex_matrices_with_a_load(half, dtype, correction):
         solution = fs.solve_diffusion(
             fs.Matrices(masses, stiffness.toarray()), 0.5, (0, 1), u0, source=source, steps=1000, correction=correction
         )
-        np.testing.assert_allclose(solution.y[-1], exact, atol=1e-6)
+        np.testing.assert_allclose(solution.y[-1], exact, rtol=0, atol=1e-6)
 
 
 def test_the_square_converges_to_its_eigenfunction():

@@ -41,7 +41,7 @@ def test_matrices_match_scikit_fem(degree):
     ours, theirs = (
         scipy.linalg.eigvalsh(k.toarray(), m.toarray()) for k, m in ((space.stiffness, space.mass), (stiffness, mass))
     )
-    np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=0)
     assert np.linalg.cond(fs.FEM1D([0, 1], degree).mass.toarray()) < 25
 
 
@@ -54,7 +54,7 @@ def test_polynomials_of_the_degree_are_held_exactly(degree, lengths):
     )
     projected = fs.solve_diffusion(space, 0.5, (0, 1), polynomial, steps=1, t_eval=[0]).y[0]
     x = np.linspace(nodes[0], nodes[-1], 23)
-    np.testing.assert_allclose(space.evaluate(projected, x), polynomial(x), atol=1e-11)
+    np.testing.assert_allclose(space.evaluate(projected, x), polynomial(x), rtol=0, atol=1e-11)
     assert space.l2_error(projected, lambda x: polynomial(x) + 2) == pytest.approx(2 * np.sqrt(sum(lengths)))
 
 

@@ -33,7 +33,7 @@ def test_a_horizon_of_1e12(alpha):
     n = np.unique(np.geomspace(fit.start, 1e12, 777).astype(np.int64))
     with mpmath.workdps(40):
         expected = [float(mpmath.binomial(int(k) + mpmath.mpf(alpha) - 1, int(k))) for k in n]
-    np.testing.assert_allclose(fit(n), expected, rtol=1e-10)
+    np.testing.assert_allclose(fit(n), expected, rtol=1e-10, atol=0)
 
 
 @pytest.mark.parametrize("alpha", [-0.999999, -0.99, -0.9, -0.5, -0.01, 0.01, 0.5, 0.99, 0.999999])

@@ -22,7 +22,10 @@ def test_starting_weights_make_the_rule_exact(scheme, alpha):
     for sigma in exponents:
         total = np.convolve(rule.weights(700), n**sigma)[:700] + rule.starting_weights(exponents, 700) @ n[:3] ** sigma
         np.testing.assert_allclose(
-            total[1:], gamma(sigma + 1) / gamma(sigma + 1 + alpha) * (n[1:] - rule.shift) ** (sigma + alpha), rtol=1e-10
+            total[1:],
+            gamma(sigma + 1) / gamma(sigma + 1 + alpha) * (n[1:] - rule.shift) ** (sigma + alpha),
+            rtol=1e-10,
+            atol=0,
         )
 
 

@@ -37,13 +37,13 @@ def test_weights_match_fifty_digit_values(case):
     ids=repr,
 )
 def test_whole_orders_are_the_classical_methods(rule, expected):
-    np.testing.assert_allclose(rule.weights(5), expected, atol=1e-14)
+    np.testing.assert_allclose(rule.weights(5), expected, rtol=0, atol=1e-14)
 
 
 @given(st.sampled_from(list(SCHEMES)), st.floats(-2.4, 2.4).filter(lambda alpha: abs(alpha) > 0.15), st.floats(-1, 1))
 def test_weights_sum_to_the_generating_function(scheme, alpha, imaginary):
     rule, xi = scheme.rule(complex(alpha, imaginary)), 0.6 * np.exp(1j * np.arange(4))
-    np.testing.assert_allclose(np.polyval(rule.weights(200)[::-1], xi), rule(xi), rtol=1e-11)
+    np.testing.assert_allclose(np.polyval(rule.weights(200)[::-1], xi), rule(xi), rtol=1e-11, atol=0)
 
 
 @given(st.integers(1, 6), st.floats(-1.5, 1.5), st.floats(-1.5, 1.5))
@@ -56,8 +56,10 @@ def test_orders_of_a_multistep_rule_add(order, first, second):
 @pytest.mark.parametrize("theta", [-0.3, 0.2, 0.5])
 def test_interpolation_weights_are_those_of_s27(theta):
     second, third = (fs.NewtonGregory(order, theta).rule(0.4).interpolation_weights() for order in (2, 3))
-    np.testing.assert_allclose(second, [1 - theta, theta])
-    np.testing.assert_allclose(third, [(1 - theta) * (2 - theta) / 2, theta * (2 - theta), theta * (theta - 1) / 2])
+    np.testing.assert_allclose(second, [1 - theta, theta], rtol=1e-14, atol=0)
+    np.testing.assert_allclose(
+        third, [(1 - theta) * (2 - theta) / 2, theta * (2 - theta), theta * (theta - 1) / 2], rtol=1e-14, atol=0
+    )
 
 
 @pytest.mark.parametrize(("alpha", "theta"), [(0.5, 0.2), (-0.7, -0.3)])
@@ -65,7 +67,10 @@ def test_gregory_coefficients_are_those_of_s30(alpha, theta):
     gammas = [1, -alpha / 2 - theta, (alpha + 2 * theta) ** 2 / 8 - (5 * alpha + 12 * theta) / 24]
     xi = np.array([0.0, 0.3, -0.8])
     np.testing.assert_allclose(
-        fs.NewtonGregory(3, theta).rule(alpha)(xi), (1 - xi) ** -alpha * np.polyval(gammas[::-1], 1 - xi)
+        fs.NewtonGregory(3, theta).rule(alpha)(xi),
+        (1 - xi) ** -alpha * np.polyval(gammas[::-1], 1 - xi),
+        rtol=1e-14,
+        atol=0,
     )
 
 
@@ -94,7 +99,7 @@ def test_lemma_l4_and_the_gronwall_kernels(alpha, share):
     assert np.all(weights[1:] <= 1e-16)
     assert np.all(sums > 0)
     assert sums[-1] == pytest.approx(3999**-alpha / gamma(1 - alpha), rel=1e-3)
-    np.testing.assert_allclose(np.convolve(inverse, sums)[:4000], 1, rtol=1e-12)  # (A.12)
+    np.testing.assert_allclose(np.convolve(inverse, sums)[:4000], 1, rtol=1e-12, atol=0)  # (A.12)
 
 
 def test_check_gives_its_reasons():

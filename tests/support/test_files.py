@@ -62,7 +62,7 @@ def test_files_of_format_1_open(name, tmp_path):
     with np.load(FORMAT_1 / name, allow_pickle=False) as archive:
         header = json.loads(archive["header"].tobytes())
         assert (header["version"], sorted([*header["arrays"], "header"])) == (1, sorted(archive))
-    np.testing.assert_allclose(use(shutil.copy(FORMAT_1 / name, tmp_path)), expected, atol=tolerance)
+    np.testing.assert_allclose(use(shutil.copy(FORMAT_1 / name, tmp_path)), expected, rtol=0, atol=tolerance)
 
 
 def _assert_refused_or_right(name, path):
@@ -74,7 +74,7 @@ def _assert_refused_or_right(name, path):
         assert path.name in str(error)
         assert path.read_bytes() == before
     else:
-        np.testing.assert_allclose(found, expected, atol=tolerance)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("name", STORED)
