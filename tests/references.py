@@ -1,6 +1,8 @@
 """Answers that the library did not produce, and small tools that several tests share."""
 
 import json
+import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -8,6 +10,7 @@ from pathlib import Path
 
 import mpmath
 import numpy as np
+import pytest
 from scipy.special import erfcx
 
 import fastscq as fs
@@ -15,6 +18,9 @@ import fastscq as fs
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
 METHODS = ["direct", "fft", "soe"]
+
+needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+needs_signals = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="sends signals such as SIGKILL to a process")
 
 # Each with its order at a generic alpha.
 SCHEMES = {

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 import pytest
-from references import METHODS, python_command
+from references import METHODS, needs_fork, needs_signals, python_command
 from runs import SOLVERS, run
 
 import fastscq as fs
@@ -51,6 +51,8 @@ def _killed_run(solver, history, path, random, during_write):
 
 @each_solver
 @pytest.mark.parametrize("history", METHODS)
+@needs_fork
+@needs_signals
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_ten_kills_lose_nothing(solver, history, tmp_path):
     unbroken, path, random = run(solver, history=history), tmp_path / "run", np.random.default_rng(0)
@@ -93,6 +95,7 @@ def test_ctrl_c_writes_a_checkpoint(solver, changes, tmp_path):
         "fs.solve_diffusion(fs.FEM1D(np.linspace(0, 1, 999)), 0.5, (0, 1), 1.0, **options)",
     ],
 )
+@needs_signals
 def test_ctrl_c_stops_a_compiled_run(call):
     code = f"""
         import numba, signal

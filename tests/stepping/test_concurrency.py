@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from references import needs_fork
 from runs import SOLVERS, run
 
 import fastscq as fs
@@ -23,6 +24,7 @@ def test_solves_in_several_threads():
     assert all(np.array_equal(other.result().y, run(solver).y) for other, solver in zip(others, SOLVERS, strict=True))
 
 
+@needs_fork
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_threads_after_a_fork():
     expected = _threaded_solve(0.5)
