@@ -5,6 +5,7 @@ import glob
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -23,6 +24,21 @@ def _temporary_name(path: str, tag: str) -> str:
     return f"{path}.{tag}.partial"
 
 
+def _open_privately(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)
+
+
+def _copy_permissions(source: str, target: str) -> None:
+    """The group, owner, mode and access lists, as far as this user and this file system allow."""
+    if hasattr(os, "chown"):
+        with contextlib.suppress(OSError):
+            status = os.stat(source)
+            os.chown(target, -1, status.st_gid)
+            os.chown(target, status.st_uid, -1)
+    with contextlib.suppress(OSError):
+        shutil.copystat(source, target)
+
+
 @contextlib.contextmanager
 def _temporary_beside(path: str) -> Iterator[IO[bytes]]:
     temporary = _temporary_name(path, uuid.uuid4().hex[:12])
@@ -31,7 +47,10 @@ def _temporary_beside(path: str) -> Iterator[IO[bytes]]:
             raise IsADirectoryError(21, "it is a folder")
         if os.path.exists(path) and not os.path.isfile(path):
             raise OSError(22, "it is not a regular file")
-        with open(temporary, "xb") as stream:
+        replaces = os.path.exists(path)
+        with open(temporary, "xb", opener=_open_privately if replaces else None) as stream:
+            if replaces:
+                _copy_permissions(path, temporary)
             yield stream
     except OSError as error:
         raise type(error)(error.errno, f"cannot write {path}: {error.strerror or error}") from error

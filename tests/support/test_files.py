@@ -1,6 +1,7 @@
 import errno
 import io
 import json
+import os
 import shutil
 import zipfile
 
@@ -143,3 +144,26 @@ def test_a_failed_write_keeps_the_previous_file(tmp_path, monkeypatch):
         solution.save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == (FORMAT_1 / path.name).read_bytes()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sets POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_a_replaced_file_keeps_its_permissions(mode, tmp_path):
+    path, link, usual = tmp_path / "history", tmp_path / "link", tmp_path / "usual"
+    history = fs.History(fs.BDF(1).rule(0.5), steps=3)
+    history.save(path)
+    usual.touch()
+    assert path.stat().st_mode == usual.stat().st_mode
+
+    if os.geteuid() == 0:
+        os.chown(path, 1234, 5678)
+    path.chmod(mode)
+    os.utime(path, (0, 0))
+    link.symlink_to(path)
+    before = path.stat()
+    history.push(1.0)
+    history.save(link)
+    after = path.stat()
+    assert (after.st_mode, after.st_uid, after.st_gid) == (before.st_mode, before.st_uid, before.st_gid)
+    assert after.st_mtime > 0
+    assert fs.History.load(path).count == 1
