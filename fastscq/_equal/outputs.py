@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._run.options import ROUNDING
 from .._support.checks import Array
 from .._support.memory import require_memory
-from .settings import ROUNDING, Grid
+from .settings import Grid
 
 
 def positions_of(times: Array, grid: Grid) -> Array:

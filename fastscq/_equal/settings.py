@@ -1,7 +1,6 @@
-"""The arguments that every solver takes."""
+"""The arguments of equal steps."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,10 +9,10 @@ import numpy as np
 from .._history.methods import METHODS
 from .._rules import starting
 from .._rules.scheme import Scheme, checked_scheme
-from .._support import checks, files
+from .._run.options import ROUNDING, RunOptions
+from .._support import checks
 from .._support.checks import Array
 
-ROUNDING = 4 * float(np.finfo(float).eps)
 REFINEMENT = 16  # how much finer each auxiliary run is than the last
 _SMALLEST_POWER = 1e-250
 
@@ -40,14 +39,7 @@ class Grid(NamedTuple):
         return self.h > 0 and abs(math.log(self.h)) * max(order, 1.0) < -math.log(_SMALLEST_POWER)
 
 
-def _checked_grid(t_span: Any, steps: Any) -> Grid:
-    span = checks.real_vector("t_span", t_span)
-    if len(span) != 2:
-        example = f"(0, {span[0]:g})" if len(span) == 1 else "(0, 1), with any output times in t_eval"
-        raise ValueError(f"t_span must be a pair (t0, t1), got {checks.shown(t_span)}; write t_span={example}")
-    start, end = span.tolist()
-    if not start < end:
-        raise ValueError(f"t_span must increase, since a fractional equation runs only forwards, got ({start}, {end})")
+def _checked_grid(start: float, end: float, steps: Any) -> Grid:
     count = checks.integer("steps", steps, 1)
     h = (end - start) / count
     if not ROUNDING * max(abs(start), abs(end)) < h < math.inf:
@@ -56,17 +48,6 @@ def _checked_grid(t_span: Any, steps: Any) -> Grid:
             "start nearer to 0, or take fewer steps"
         )
     return Grid(start, end, h, count)
-
-
-def _checked_times(t_eval: Any, grid: Grid) -> Array:
-    times = checks.real_vector("t_eval", t_eval)
-    slack = ROUNDING * max(abs(grid.start), abs(grid.end))
-    outside = (times < grid.start - slack) | (times > grid.end + slack)
-    if outside.any():
-        raise ValueError(f"t_eval must lie within t_span=({grid.start}, {grid.end}), but holds {times[outside][0]}")
-    if np.any(times[1:] < times[:-1]):
-        raise ValueError("t_eval must not decrease; sort it with numpy.sort")
-    return times
 
 
 def _checked_correction(correction: Any) -> Any:
@@ -92,62 +73,14 @@ class Settings:
     history: str
     tol: float
     t_eval: Array | None
-    progress: bool
-    checkpoint: str | None
-    checkpoint_seconds: float
 
     @classmethod
-    def checked(
-        cls,
-        t_span: Any,
-        steps: Any,
-        scheme: Any,
-        correction: Any,
-        history: Any,
-        tol: Any,
-        t_eval: Any,
-        progress: Any,
-        checkpoint: Any,
-        checkpoint_seconds: Any,
-    ) -> "Settings":
-        grid = _checked_grid(t_span, steps)
-        if not isinstance(progress, bool | np.bool_):
-            raise TypeError(f"progress must be True or False, got {checks.shown(progress)}")
-        never = isinstance(checkpoint_seconds, float) and checkpoint_seconds == math.inf
-        seconds = math.inf if never else checks.real("checkpoint_seconds", checkpoint_seconds)
-        if seconds < 0:
-            raise ValueError(f"checkpoint_seconds must not be negative, got {seconds}")
-        settings = cls(
-            grid,
+    def checked(cls, run: RunOptions, steps: Any, scheme: Any, correction: Any, history: Any, tol: Any) -> "Settings":
+        return cls(
+            _checked_grid(run.start, run.end, steps),
             checked_scheme(scheme),
             _checked_correction(correction),
             checks.choice("history", history, METHODS),
             checks.tolerance(tol),
-            None if t_eval is None else _checked_times(t_eval, grid),
-            bool(progress),
-            None if checkpoint is None else checks.path("checkpoint", checkpoint),
-            seconds,
+            run.t_eval,
         )
-        if settings.checkpoint is not None:
-            files.require_writable(settings.checkpoint)
-        return settings
-
-
-def checked_derivatives(
-    initial_derivatives: Any, order: float, convert: Callable[[str, Any], Array], example: str
-) -> list[Array]:
-    """The ceil(order) - 1 initial derivatives, each through `convert(name, value)`."""
-    needed = math.ceil(order) - 1
-    try:
-        given = [] if initial_derivatives is None else list(initial_derivatives)
-    except TypeError:
-        raise TypeError(
-            f"initial_derivatives must be a list such as [{example}], got {checks.shown(initial_derivatives)}"
-        ) from None
-    if len(given) != needed:
-        call = f"initial_derivatives=[{', '.join([example] * needed)}]" if needed else "no initial_derivatives"
-        raise ValueError(
-            f"an equation of order {order} takes {needed} initial_derivatives, got {len(given)}; "
-            f"for a start at rest, pass {call}"
-        )
-    return [convert(f"initial_derivatives[{index}]", value) for index, value in enumerate(given)]

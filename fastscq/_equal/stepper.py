@@ -1,4 +1,4 @@
-"""What the run asks of an equation."""
+"""What the equal-step integrator asks of each kind of equation."""
 
 import contextlib
 import math
@@ -17,19 +17,11 @@ from . import corrections
 from .corrections import Plan, Start
 from .interpolation import Interpolation, new_interpolation
 from .operator import Operator
-from .settings import Grid, Settings
+from .settings import Grid
 
 STEP, STOP = 0, 1  # the entries of a stepper's `control`
 _START_ARRAYS = Start._fields[1:]
 _FEWEST_EARLY, _MOST_EARLY, _FADED = 16, 128, 1e-4
-
-
-class StepError(Exception):
-    """The step to time `t` failed. `states` holds the steps before it, if it belongs to the start."""
-
-    def __init__(self, t: float, reason: str, remedy: str, states: Array | None = None) -> None:
-        super().__init__(f"the step to t = {t:.10g} failed: {reason}; {remedy}")
-        self.states = states
 
 
 @kernel(inline=True)
@@ -67,6 +59,18 @@ class Stepper:
     def running(self) -> contextlib.AbstractContextManager[Any]:
         """The resources that `advance` needs."""
         return contextlib.nullcontext()
+
+    def identity(self) -> dict[str, Any]:
+        """Settings of its own that a checkpoint must share."""
+        return {}
+
+    @property
+    def state(self) -> Array:
+        """At the newest step."""
+        return self.start.states[-1] if self.step < len(self.start.states) else self._running_state()
+
+    def _running_state(self) -> Array:
+        return self.operator.state.table[0]
 
     def _changing_arrays(self) -> dict[str, Array]:
         return {"pending": self.interpolation.pending}
@@ -132,26 +136,3 @@ class Stepper:
         for name, target in self._changing_arrays().items():
             files.restore_into(target, arrays[name])
         self.control[STEP] = step
-
-
-class Problem:
-    """An equation with its checked arguments."""
-
-    solver: str
-    settings: Settings
-    initial: Array  # the state at t0, in the shape and type of a row of the solution
-    order: float  # the highest
-    positions: Array | None = None
-    counts: Array  # evaluations and Jacobians
-    computed: tuple[str, ...] = ()  # the names in `identity` that carry rounding; all others must match exactly
-
-    def stepper(self, grid: Grid) -> Stepper:
-        raise NotImplementedError
-
-    def identity(self) -> dict[str, Any]:
-        """By argument name, the text or numbers that a checkpoint must share."""
-        raise NotImplementedError
-
-    def probes(self, state: Array) -> dict[str, Array]:
-        """By argument name, values that show whether a user's function has changed."""
-        raise NotImplementedError

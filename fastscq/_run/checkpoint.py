@@ -7,25 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._equal.outputs import Outputs
-from .._equal.stepper import Problem, Stepper
 from .._support import checks, files
 from .._support.checks import Array
+from .integrator import Integrator
+from .options import RunOptions
 
 _KIND = "checkpoint"
 _SAME = 1e-12  # another machine's libraries may round what is computed from the arguments differently
 
 
-def _identity(problem: Problem) -> dict[str, Any]:
-    settings = problem.settings
-    shared = {
-        "solver": problem.solver, "t_span": settings.grid[:2], "steps": settings.grid.steps, "scheme": settings.scheme,
-        "correction": settings.correction, "history": settings.history, "tol": settings.tol, "t_eval": settings.t_eval,
-    }  # fmt: skip
-    return {
-        name: value if isinstance(value, np.ndarray) else repr(value)
-        for name, value in (shared | problem.identity()).items()
-    }
+def _identity(integrator: Integrator) -> dict[str, Any]:
+    named = {"solver": integrator.equation.solver} | integrator.identity() | integrator.equation.identity()
+    return {name: value if isinstance(value, np.ndarray) else repr(value) for name, value in named.items()}
 
 
 def _same(stored: Any, current: Any, slack: float) -> bool:
@@ -37,11 +30,12 @@ def _same(stored: Any, current: Any, slack: float) -> bool:
 
 
 class Checkpoint:
-    def __init__(self, path: str, problem: Problem) -> None:
-        self._path, self._problem, self._identity = path, problem, _identity(problem)
+    def __init__(self, options: RunOptions, integrator: Integrator) -> None:
+        self._path, self._seconds = str(options.checkpoint), options.checkpoint_seconds
+        self._integrator, self._equation, self._identity = integrator, integrator.equation, _identity(integrator)
         self._probes: dict[str, Array] | None = None
         self._saved_step = -1
-        self._due = time.monotonic() + problem.settings.checkpoint_seconds
+        self._due = time.monotonic() + self._seconds
 
     def _require_same(self, stored: dict[str, Any], current: dict[str, Any], computed: Container[str]) -> None:
         differences = []
@@ -56,14 +50,12 @@ class Checkpoint:
                 f"{', '.join(differences)}. Give another path, or delete the file to start afresh"
             )
 
-    def _probed(self, stepper: Stepper) -> dict[str, Array]:
+    def _probed(self) -> dict[str, Array]:
         if self._probes is None:
-            counts = self._problem.counts.copy()
-            self._probes = self._problem.probes(stepper.start.states[-1])
-            self._problem.counts[:] = counts
+            self._probes = self._integrator.probes()
         return self._probes
 
-    def resume(self, stepper: Stepper, outputs: Outputs) -> bool:
+    def resume(self) -> bool:
         """Continue from the file, if there is one."""
         files.remove_partial_files(self._path)
         if not os.path.exists(self._path):
@@ -71,23 +63,22 @@ class Checkpoint:
         fields, arrays = files.read(self._path, _KIND)
         with files.interpreting(self._path, _KIND):
             stored = fields["problem"] | files.under_prefix("problem", arrays)
-        self._require_same(stored, self._identity, self._problem.computed)
+        self._require_same(stored, self._identity, self._equation.computed)
         with files.interpreting(self._path, _KIND):
-            stepper.restore(fields, arrays)
-            files.restore_into(outputs.kept[: outputs.rows_through(stepper.step)], arrays["kept"])
-            files.restore_into(self._problem.counts, arrays["counts"])
-        probes = self._probed(stepper)
+            self._integrator.restore(fields, arrays)
+            files.restore_into(self._equation.counts, arrays["counts"])
+        probes = self._probed()
         self._require_same(files.under_prefix("probe", arrays), probes, probes)
-        self._saved_step = stepper.step
+        self._saved_step = self._integrator.position()[0]
         return True
 
-    def save(self, stepper: Stepper, outputs: Outputs, only_if_due: bool = False) -> None:
-        if stepper.step == self._saved_step or (only_if_due and time.monotonic() < self._due):
+    def save(self, only_if_due: bool = False) -> None:
+        step = self._integrator.position()[0]
+        if step == self._saved_step or (only_if_due and time.monotonic() < self._due):
             return
-        fields, arrays = stepper.snapshot()
+        fields, arrays = self._integrator.snapshot()
         fields["problem"] = {name: value for name, value in self._identity.items() if isinstance(value, str)}
         numbers = {name: checks.clean(value) for name, value in self._identity.items() if name not in fields["problem"]}
-        arrays |= files.with_prefix("problem", numbers) | files.with_prefix("probe", self._probed(stepper))
-        arrays |= {"kept": outputs.kept[: outputs.rows_through(stepper.step)], "counts": self._problem.counts}
-        files.write(self._path, _KIND, fields, arrays)
-        self._saved_step, self._due = stepper.step, time.monotonic() + self._problem.settings.checkpoint_seconds
+        arrays |= files.with_prefix("problem", numbers) | files.with_prefix("probe", self._probed())
+        files.write(self._path, _KIND, fields, arrays | {"counts": self._equation.counts})
+        self._saved_step, self._due = step, time.monotonic() + self._seconds

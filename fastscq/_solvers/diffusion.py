@@ -1,12 +1,16 @@
 """`solve_diffusion`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._equal.diffusion.problem import DiffusionProblem
+from .._equal.diffusion.stepper import PdeStepper
+from .._equal.integrator import EqualIntegrator
 from .._equal.settings import Settings
+from .._equations.diffusion import DiffusionEquation
 from .._rules.scheme import Scheme
 from .._rules.schemes import DEFAULT_SCHEME
+from .._run.options import RunOptions
 from .._run.run import solve
 from .._run.solution import Solution
 from .._spaces.space import Space
@@ -71,7 +75,10 @@ def solve_diffusion(
     >>> round(float(space.evaluate(solution.y[-1], np.pi / 2)), 6)  # exp(1) erfc(1)
     0.427584
     """
-    settings = Settings.checked(
-        t_span, steps, scheme, correction, history, tol, t_eval, progress, checkpoint, checkpoint_seconds
+    run = RunOptions.checked(t_span, t_eval, progress, checkpoint, checkpoint_seconds)
+    settings = Settings.checked(run, steps, scheme, correction, history, tol)
+    equation = DiffusionEquation(
+        run.start, settings.grid.time(1), space, alpha, u0, source, nonlinear, initial_derivatives, workers
     )
-    return solve(DiffusionProblem(settings, space, alpha, u0, source, nonlinear, initial_derivatives, workers))
+    new_stepper = functools.partial(PdeStepper, equation, settings)
+    return solve(lambda: EqualIntegrator(equation, settings, new_stepper), run)

@@ -1,18 +1,30 @@
 """`solve_fde` and `solve_volterra`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._equal.ordinary.problem import OdeProblem, checked_state, chosen_form, component_operators
-from .._equal.settings import Settings, checked_derivatives
+from .._equal.integrator import EqualIntegrator
+from .._equal.ordinary.problem import OdeProblem
+from .._equal.ordinary.stepper import OdeStepper
+from .._equal.settings import Settings
+from .._equations.equation import checked_derivatives
 from .._equations.multiterm import MultiTerm
+from .._equations.orders import component_blocks, highest_order
+from .._equations.ordinary import OrdinaryEquation, checked_state
 from .._rules.scheme import Scheme
 from .._rules.schemes import DEFAULT_SCHEME
+from .._run.options import RunOptions
 from .._run.run import solve
 from .._run.solution import Solution
 from .._support.checks import Array
+
+
+def _in_equal_steps(equation: OrdinaryEquation, settings: Settings, form: Any, run: RunOptions) -> Solution:
+    new_stepper = functools.partial(OdeStepper, OdeProblem(equation, settings, form))
+    return solve(lambda: EqualIntegrator(equation, settings, new_stepper), run)
 
 
 def solve_fde(
@@ -86,11 +98,10 @@ def solve_fde(
     >>> round(float(solution.y[-1]), 6)  # exp(1) erfc(1)
     0.427584
     """
-    settings = Settings.checked(
-        t_span, steps, scheme, correction, history, tol, t_eval, progress, checkpoint, checkpoint_seconds
-    )
+    run = RunOptions.checked(t_span, t_eval, progress, checkpoint, checkpoint_seconds)
+    settings = Settings.checked(run, steps, scheme, correction, history, tol)
     initial = checked_state("y0", y0)
-    operators = component_operators(alpha, initial.size)
+    blocks = component_blocks(alpha, initial.shape, initial.size)
 
     def shaped(name: str, value: Any) -> Array:
         values = checked_state(name, value)
@@ -99,19 +110,9 @@ def solve_fde(
         return values
 
     example = f"np.zeros({initial.size})" if initial.ndim else "0.0"
-    derivatives = checked_derivatives(initial_derivatives, max(pairs[0][0] for pairs in operators), shaped, example)
-    return solve(
-        OdeProblem(
-            "solve_fde",
-            settings,
-            operators,
-            chosen_form(form, settings.scheme, operators),
-            [initial, *derivatives],
-            f,
-            jac,
-            args,
-        )
-    )
+    derivatives = checked_derivatives(initial_derivatives, highest_order(blocks), shaped, example)
+    equation = OrdinaryEquation("solve_fde", settings.grid.time(1), blocks, [initial, *derivatives], f, jac, args)
+    return _in_equal_steps(equation, settings, form, run)
 
 
 def solve_volterra(
@@ -153,9 +154,8 @@ def solve_volterra(
     >>> round(float(solution.y[-1]), 6)
     0.427584
     """
-    settings = Settings.checked(
-        t_span, steps, scheme, correction, history, tol, t_eval, progress, checkpoint, checkpoint_seconds
-    )
+    run = RunOptions.checked(t_span, t_eval, progress, checkpoint, checkpoint_seconds)
+    settings = Settings.checked(run, steps, scheme, correction, history, tol)
     if isinstance(alpha, MultiTerm):
         raise TypeError(
             "alpha is the order of one integral here, so it cannot be a MultiTerm; "
@@ -164,9 +164,7 @@ def solve_volterra(
     initial = checked_state("g(t0)", g(np.float64(settings.grid.start))) if callable(g) else checked_state("g", g)
     if callable(g) and np.iscomplexobj(g(settings.grid.time(1))):
         initial = initial.astype(complex)
-    operators = component_operators(alpha, initial.size)
-    return solve(
-        OdeProblem(
-            "solve_volterra", settings, operators, "integral", [initial], f, jac, args, g if callable(g) else None
-        )
-    )
+    blocks = component_blocks(alpha, initial.shape, initial.size)
+    free_term = g if callable(g) else None
+    equation = OrdinaryEquation("solve_volterra", settings.grid.time(1), blocks, [initial], f, jac, args, free_term)
+    return _in_equal_steps(equation, settings, "integral", run)

@@ -96,7 +96,7 @@ def solved_start(stepper: "PdeStepper", plan: Plan) -> Start:
                 *(as_floats(rows).ravel() for rows in (deviations[1:], previous[1:], argument)),
                 least,
                 iteration,
-                problem.settings.tol,
+                stepper.settings.tol,
             )
         else:
             outcome = SOLVED if np.isfinite(deviations).all() else NOT_FINITE

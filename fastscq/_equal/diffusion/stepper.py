@@ -5,26 +5,24 @@ import contextlib
 import functools
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._equations.diffusion import DiffusionEquation
 from ..._linear.system import System
 from ..._rules.rule import interpolation_rule
+from ..._run.integrator import StepError
 from ..._spaces.sources import tabulated
 from ..._support.checks import Array, as_floats
 from .. import corrections
 from ..corrections import Forcing, Plan, Start
 from ..interpolation import prime, starting_parts
 from ..operator import Operator, derivative_terms
-from ..settings import Grid
+from ..settings import Grid, Settings
 from ..stability import Discretisation, warn_if_unstable, warn_of_growth
-from ..stepper import StepError, Stepper
+from ..stepper import Stepper
 from . import loop, spectrum
 from .start import solved_start
-
-if TYPE_CHECKING:
-    from .problem import DiffusionProblem
 
 
 def _real_rows(table: Array) -> Array:
@@ -32,14 +30,14 @@ def _real_rows(table: Array) -> Array:
     return np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1]) if np.iscomplexobj(table) else table
 
 
-def _subtract_nonlinear(problem: "DiffusionProblem", known: Array, argument: Array, out: Array) -> None:
+def _subtract_nonlinear(problem: DiffusionEquation, known: Array, argument: Array, out: Array) -> None:
     np.subtract(known, problem.nonlinear_term(argument), out=out)
 
 
 class PdeStepper(Stepper):
-    def __init__(self, problem: "DiffusionProblem", grid: Grid) -> None:
-        self.problem, settings = problem, problem.settings
-        taylor = corrections.taylor_in_steps(as_floats(problem.derivatives), grid.h)
+    def __init__(self, problem: DiffusionEquation, settings: Settings, grid: Grid) -> None:
+        self.problem, self.settings = problem, settings
+        taylor = corrections.taylor_in_steps(problem.derivatives, grid.h)
         terms = derivative_terms(settings.scheme, problem.pairs, range(taylor.shape[1]))
         super().__init__(grid, Operator(terms, taylor, grid, settings.history, settings.tol))
         state = self.operator.state
@@ -69,7 +67,7 @@ class PdeStepper(Stepper):
         )
 
     def find_start(self) -> Start:
-        correction, count = self.problem.settings.correction, len(self.operator.terms)
+        correction, count = self.settings.correction, len(self.operator.terms)
         if correction is None or isinstance(correction, str):
             return solved_start(self, Plan(corrections.FIRST_STEPS if correction else corrections.NONE, [()] * count))
         exponents = tuple(sigma for sigma in correction if sigma > 0)  # the constant is subtracted
@@ -103,7 +101,7 @@ class PdeStepper(Stepper):
             self.control,
             id(self._source) if problem.loads.general else 0,
             id(self._nonlinear) if problem.nonlinear else 0,
-            problem.settings.tol,
+            self.settings.tol,
             fixed,
             self._known.rows,
             self._mean.rows,
@@ -147,7 +145,7 @@ class PdeStepper(Stepper):
             if spectrum.outgrows_step(self):
                 warn_of_growth(self.grid.steps)
             warn_if_unstable(
-                Discretisation(self.problem.settings.scheme, self.problem.pairs, self.form),
+                Discretisation(self.settings.scheme, self.problem.pairs, self.form),
                 self.grid,
                 lambda: spectrum.rates(self),
             )

@@ -13,12 +13,13 @@ import numpy as np
 from scipy.special import erfc
 
 from ..._rules.rule import finite_order
+from ..._run.integrator import StepError
+from ..._run.options import ROUNDING
 from ..._support.checks import Array
 from .. import corrections
 from ..corrections import Plan, Start
 from ..outputs import lagrange_weights
-from ..settings import REFINEMENT, ROUNDING
-from ..stepper import StepError
+from ..settings import REFINEMENT
 from .start import solved_start
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ def refined_start(stepper: "OdeStepper", levels: int | None = None) -> Start:
     levels = _levels(stepper) if levels is None else levels
     no_exponents = [()] * len(stepper.operator.terms)
     grid = stepper.grid.finer(min(_SPAN, stepper.grid.steps))
-    if not levels or not grid.can_scale(stepper.problem.order) or grid.h < ROUNDING * abs(grid.start):
+    if not levels or not grid.can_scale(stepper.equation.order) or grid.h < ROUNDING * abs(grid.start):
         return solved_start(stepper, Plan(corrections.NONE, no_exponents))
     fine = type(stepper)(stepper.problem, grid, "direct")
     try:

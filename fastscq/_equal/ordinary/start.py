@@ -21,7 +21,7 @@ _START_TOL = 1e-14  # starting weights amplify what the iteration leaves
 def _first_steps_terms(stepper: "OdeStepper", times: Array, free: Array) -> Array:
     """What the first-steps correction adds to f at steps 1, 2, ..., or to its interpolation in the derivative form."""
     rule, steps = stepper.rule, len(times) - 1
-    samples = np.array([stepper.problem.slope(times[n], free[n]) for n in range(finite_order(rule) - 1)]).reshape(
+    samples = np.array([stepper.equation.slope(times[n], free[n]) for n in range(finite_order(rule) - 1)]).reshape(
         -1, stepper.width
     )
     coefficients = fitted_polynomial(samples)
@@ -38,7 +38,7 @@ def _solve_together(stepper: "OdeStepper", times: Array, base: Array, coupling: 
     size = base.size
 
     def coupled_slopes(_: float, states: Array) -> Array:
-        slopes = [stepper.problem.slope(t, y) for t, y in zip(times, states.reshape(base.shape), strict=True)]
+        slopes = [stepper.equation.slope(t, y) for t, y in zip(times, states.reshape(base.shape), strict=True)]
         return np.einsum("inj,ji->ni", coupling, slopes).ravel()
 
     def coupled_jacobian(_: float, states: Array) -> Array:
@@ -63,7 +63,7 @@ def solved_start(stepper: "OdeStepper", plan: Plan) -> Start:
     free = stepper.free_terms(times)
     slopes, hidden = np.zeros((2, steps + 1, stepper.width))
     if any(0 in exponents for exponents in (*plan.terms, plan.interpolation)):
-        slopes[0] = problem.slope(times[0], free[0])
+        slopes[0] = problem.equation.slope(times[0], free[0])
     matrices, known = stepper.operator.start_system(plan, steps)
     interpolation = corrections.start_matrix(interpolation_rule(stepper.rule), plan.interpolation, steps)
     if plan.name == corrections.FIRST_STEPS and stepper.is_integral:
@@ -81,7 +81,7 @@ def solved_start(stepper: "OdeStepper", plan: Plan) -> Start:
         deviations[1:, part] = np.linalg.solve(on_y[:, 1:], on_f @ (slopes + hidden)[:, part] - known[:, part])
     deviations[1:] += _solve_together(stepper, times[1:], (free + deviations)[1:], coupling, free[1:])
     states = free + deviations
-    slopes[1:] = [problem.slope(t, y) for t, y in zip(times[1:], states[1:], strict=True)]
+    slopes[1:] = [problem.equation.slope(t, y) for t, y in zip(times[1:], states[1:], strict=True)]
     if stepper.is_integral:
         return Start(plan, slopes + hidden, deviations, states)
     return Start(plan, deviations, slopes, states)

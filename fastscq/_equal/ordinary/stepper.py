@@ -3,11 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..._rules.rule import finite_order, interpolation_rule
+from ..._run.integrator import StepError
 from ..._support.checks import Array
 from .. import corrections
 from ..corrections import Forcing, Plan, Start
@@ -15,14 +16,12 @@ from ..interpolation import prime, starting_parts
 from ..operator import Operator
 from ..settings import Grid
 from ..stability import warn_if_unstable, warn_of_growth
-from ..stepper import StepError, Stepper
+from ..stepper import Stepper
 from . import exponents, newton
 from .loop import Loop, scalar_steps, system_steps
+from .problem import OdeProblem
 from .refined import refined_start
 from .start import solved_start
-
-if TYPE_CHECKING:
-    from .problem import OdeProblem
 
 # The longest step for starting weights, as a share of the fastest time scale |df/dy|^(-1 / alpha).
 _RESOLVED = 0.5
@@ -45,9 +44,10 @@ _FAILURES = {
 
 
 class OdeStepper(Stepper):
-    def __init__(self, problem: "OdeProblem", grid: Grid, history: str) -> None:
+    def __init__(self, problem: OdeProblem, grid: Grid, history: str | None = None) -> None:
+        self.equation, history = problem.equation, history or problem.settings.history
         self.problem, self.form, self.is_integral = problem, problem.form, problem.form == "integral"
-        self.taylor = corrections.taylor_in_steps(problem.derivatives, grid.h)
+        self.taylor = corrections.taylor_in_steps(problem.equation.derivatives, grid.h)
         tol = problem.settings.tol
         super().__init__(
             grid, Operator(problem.terms, self.taylor[:0] if self.is_integral else self.taylor, grid, history, tol)
@@ -60,15 +60,15 @@ class OdeStepper(Stepper):
             )
         self._weight: Array = np.full(self.width, 1 / newest) if self.is_integral else -1 / lead
         gain = lead / newest if self.is_integral else newest / lead
-        self.newton = newton.Newton(problem.f, problem.jac, gain, tol, problem.counts, True)
+        self.newton = newton.Newton(problem.equation.f, problem.equation.jac, gain, tol, problem.equation.counts, True)
         if not problem.first_jacobian.size:
-            problem.first_jacobian = self.newton.jacobian(grid.time(1), problem.state)
+            problem.first_jacobian = self.newton.jacobian(grid.time(1), problem.equation.derivatives[0])
         self._trend = np.zeros((min(max(finite_order(self.rule), 2), 5) + 1, self.width))
 
     def free_terms(self, times: Array) -> Array:
         """The solution at steps 0, 1, ... if f were zero."""
-        if self.problem.g:
-            return np.array([self.problem.g(t) for t in times])
+        if self.equation.g:
+            return np.array([self.equation.g(t) for t in times])
         return corrections.powers(np.arange(len(times)), self.taylor)
 
     def failure(self, outcome: int, step: int) -> StepError:
@@ -80,7 +80,7 @@ class OdeStepper(Stepper):
         for term, scale in zip(self.operator.terms, self.operator.scales, strict=True):
             (lower if leading[term.columns.start] else leading)[term.part] += abs(scale)
         rates = (leading if self.is_integral else 1 / leading)[:, None] * jacobian
-        room = limit**self.problem.order - (lower / leading).max()
+        room = limit**self.equation.order - (lower / leading).max()
         if not np.isfinite(rates).all():
             return False
         return bool(np.abs(rates).sum(axis=1).max() <= room or np.abs(np.linalg.eigvals(rates)).max() <= room)
@@ -95,7 +95,11 @@ class OdeStepper(Stepper):
         fits = max(plan.last_sample, order - self._is_classical, len(self.taylor)) <= grid.steps
         # Whole orders have no memory of the initial layer, and one corrected step makes them the classical methods.
         always_holds = self._is_classical and plan.last_sample <= 1
-        if fits and self.rule.shift < 1 and (always_holds or self._resolves(jacobian(grid.start, self.problem.state))):
+        if (
+            fits
+            and self.rule.shift < 1
+            and (always_holds or self._resolves(jacobian(grid.start, self.equation.derivatives[0])))
+        ):
             with contextlib.suppress(StepError):
                 start = solved_start(self, plan)
                 if always_holds or self._resolves(jacobian(grid.time(len(start.states) - 1), start.states[-1])):
@@ -119,7 +123,7 @@ class OdeStepper(Stepper):
             plan = Plan(corrections.FIRST_STEPS, [()] * len(terms))
         else:
             plan = exponents.requested_plan(
-                correction, terms, self.is_integral, self.is_shifted, self.problem.is_volterra
+                correction, terms, self.is_integral, self.is_shifted, self.equation.is_volterra
             )
         return solved_start(self, plan)
 
@@ -132,7 +136,7 @@ class OdeStepper(Stepper):
         for k, row in enumerate(self._trend[: len(start.states)]):
             row[:] = np.diff(start.states, k, axis=0)[-1]
         self._allow_lasting_growth()
-        g = self.problem.g.address if self.problem.g else 0
+        g = self.equation.g.address if self.equation.g else 0
         self._loop = Loop(
             self.grid,
             self.control,
@@ -159,6 +163,12 @@ class OdeStepper(Stepper):
         )
         if outcome != newton.SOLVED:
             raise self.failure(outcome, self.step + 1)
+
+    def identity(self) -> dict[str, Any]:
+        return {"form": self.form}
+
+    def _running_state(self) -> Array:
+        return self._trend[0]
 
     def _changing_arrays(self) -> dict[str, Array]:
         state = self.newton.state
@@ -188,10 +198,9 @@ class OdeStepper(Stepper):
 
     def _current_jacobian(self) -> Array:
         """For checks, which are not counted, since a resumed run makes more of them."""
-        step, counts = self.step, self.problem.counts.copy()
-        state = self.start.states[-1] if step < len(self.start.states) else self._trend[0]
-        jacobian = self.newton.jacobian(self.grid.time(max(step, 1)), state)
-        self.problem.counts[:] = counts
+        step, counts = self.step, self.equation.counts.copy()
+        jacobian = self.newton.jacobian(self.grid.time(max(step, 1)), self.state)
+        self.equation.counts[:] = counts
         return jacobian
 
     def check_stability(self) -> None:

@@ -1,4 +1,4 @@
-"""The checked arguments of a diffusion problem."""
+"""A diffusion problem, discrete in space."""
 
 import os
 from typing import Any
@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..._equations.multiterm import MultiTerm, terms_of
-from ..._linear.system import rough_vector
-from ..._spaces.sources import Loads, Signal
-from ..._spaces.space import Space, require_real
-from ..._support import checks
-from ..._support.checks import Array
-from ..settings import Grid, Settings, checked_derivatives
-from ..stepper import Problem
-from .stepper import PdeStepper
+from .._linear.system import rough_vector
+from .._spaces.sources import Loads, Signal
+from .._spaces.space import Space, require_real
+from .._support import checks
+from .._support.checks import Array
+from .equation import Equation, checked_derivatives
+from .multiterm import MultiTerm, terms_of
+from .orders import Block
 
 _UNKNOWNS_PER_WORKER = 8192  # with fewer, handing work over costs more than a thread saves
 _MOST_DEFAULT_WORKERS = 8
@@ -37,7 +36,7 @@ def _checked_workers(workers: Any, size: int) -> int:
     return cores if count < 0 else count
 
 
-class DiffusionProblem(Problem):
+class DiffusionEquation(Equation):
     """`mass` and `stiffness` are zero in the rows of prescribed unknowns, where `fixed_rows` is the identity."""
 
     solver = "solve_diffusion"
@@ -52,7 +51,8 @@ class DiffusionProblem(Problem):
 
     def __init__(
         self,
-        settings: Settings,
+        start: float,
+        first_time: float,
         space: Any,
         alpha: Any,
         u0: Any,
@@ -63,19 +63,16 @@ class DiffusionProblem(Problem):
     ) -> None:
         if not isinstance(space, Space):
             raise TypeError(f"space must be a fs.FEM1D or fs.Matrices, got {checks.shown(space)}")
-        self.settings, self._space, self.pairs, size = settings, space, _checked_pairs(alpha), space.mass.shape[0]
+        self._space, self.pairs, size = space, _checked_pairs(alpha), space.mass.shape[0]
         self.order, self.positions, self.counts = self.pairs[0][0], space._positions, np.zeros(2, np.int64)
         self.workers, self.loads = _checked_workers(workers, size), Loads(space, source, self.counts)
         self.nonlinear = None if nonlinear is None else checks.function("nonlinear", nonlinear, "nonlinear(u)")
         self.fixed = np.array([unknown for _, unknown, _ in space._fixed], np.int64)
         self.fixed_signals = [Signal(name, data) for name, _, data in space._fixed]
 
-        grid = settings.grid
+        self.blocks = [Block(tuple(self.pairs), range(size))]
         at_start = np.array(
-            [
-                checks.array(f"{signal.name} at t0", signal.at(np.array([grid.start])))[0]
-                for signal in self.fixed_signals
-            ]
+            [checks.array(f"{signal.name} at t0", signal.at(np.array([start])))[0] for signal in self.fixed_signals]
         )
         data = [space._coefficients("u0", u0, at_start)]
         # A boundary at rest keeps a velocity of zero; a moving one takes the velocity that it is given.
@@ -85,11 +82,11 @@ class DiffusionProblem(Problem):
         )
         samples = [
             checks.array(f"{name} at the first step", values)
-            for name, values in self._samples(grid.time(1), data[0]).items()
+            for name, values in self._samples(np.float64(first_time), data[0]).items()
         ]
         self.dtype = np.result_type(space.mass.dtype, space.stiffness.dtype, self.loads.vectors, *data, *samples)
-        self.derivatives = np.array(data, self.dtype)
-        self.initial = self.derivatives[0]
+        self._data = np.array(data, self.dtype)
+        self.initial, self.derivatives = self._data[0], checks.as_floats(self._data)
 
         is_fixed = np.isin(np.arange(size), self.fixed)
         self.fixed_rows, free_rows = (
@@ -120,21 +117,18 @@ class DiffusionProblem(Problem):
             term[:] = self.nonlinear_term(state)
         return terms
 
-    def stepper(self, grid: Grid) -> PdeStepper:
-        return PdeStepper(self, grid)
-
     def identity(self) -> dict[str, Any]:
         probe = rough_vector(len(self.initial))
         return {
             "alpha": self.order if self.pairs == [(self.order, 1.0)] else self.pairs,
             "u0": self.initial,
-            "initial_derivatives": self.derivatives[1:],
+            "initial_derivatives": self._data[1:],
             "space (its mass)": self.mass @ probe,
             "space (its stiffness)": self.stiffness @ probe,
             "space (its nodes)": self.positions,
             "source or boundary loads": self.loads.vectors,
         }
 
-    def probes(self, state: Array) -> dict[str, Array]:
-        samples = [self._samples(t, state.view(self.dtype)) for t in self.settings.grid.probe_times()]
-        return {name: np.array([sample[name] for sample in samples], self.dtype) for name in samples[0]}
+    def samples(self, t: float, state: Array) -> dict[str, Array]:
+        samples = self._samples(t, state.view(self.dtype))
+        return {name: np.array(values, self.dtype) for name, values in samples.items()}

@@ -1,0 +1,156 @@
+"""The equal-step integrator: a stepper, the steps that it keeps, and finer runs for the earliest outputs."""
+
+import contextlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._equations.equation import Equation
+from .._rules.rule import finite_order
+from .._run.integrator import Integrator, StepError
+from .._run.solution import Solution, Stats
+from .._support import files
+from .._support.checks import Array
+from .outputs import Outputs, positions_of
+from .settings import REFINEMENT, Grid, Settings
+from .stepper import STOP, Stepper
+
+_FIRST_CHUNK_VALUES = 2**12
+
+
+class _Pass:
+    """A stepper and its outputs."""
+
+    def __init__(self, equation: Equation, new_stepper: Callable[[Grid], Stepper], grid: Grid, positions: Array | None):
+        self._equation, self._new_stepper, self.stepper = equation, new_stepper, new_stepper(grid)
+        self.outputs = Outputs(positions, grid.steps, finite_order(self.stepper.rule), self.stepper.width)
+        self.failure: StepError | None = None
+
+    def begin(self) -> None:
+        try:
+            self.stepper.begin(self.stepper.find_start())
+        except StepError as error:
+            self.stepper.abandon(self._equation.derivatives[:1] if error.states is None else error.states)
+            self.failure = error
+        self.outputs.take_start(self.stepper.start.states)
+
+    def advance(self, count: int) -> None:
+        stepper = self.stepper
+        count = min(count, stepper.grid.steps - stepper.step)
+        try:
+            if count and self.failure is None:
+                stepper.advance(self.outputs.slots(stepper.step + 1, count), self.outputs.kept)
+        except StepError as error:
+            self.failure = error
+
+    def values(self) -> Array:
+        """The outputs reached. Those too early for this grid come from a short run on a finer one."""
+        values, grid = self.outputs.values(self.stepper.step), self.stepper.grid
+        limit, hidden = self.stepper.early_steps()
+        positions = np.arange(float(limit)) if self.outputs.positions is None else self.outputs.positions
+        positions = positions[: len(values)]
+        early = np.flatnonzero((positions > 0) & (positions < limit) & (hidden | (positions % 1 != 0)))
+        finer = grid.finer(min(limit, grid.steps))
+        if not len(early) or not finer.can_scale(self._equation.order):
+            return values
+        fine = _Pass(self._equation, self._new_stepper, finer, positions[early] * REFINEMENT)
+        fine.begin()
+        with fine.stepper.running():
+            fine.advance(finer.steps)
+        better = fine.values()
+        values[early[: len(better)]] = better
+        if len(better) < len(early):
+            self.failure = fine.failure
+            return values[: early[len(better)]]
+        return values
+
+
+class EqualIntegrator(Integrator):
+    def __init__(self, equation: Equation, settings: Settings, new_stepper: Callable[[Grid], Stepper]) -> None:
+        self.equation, self._settings, grid = equation, settings, settings.grid
+        if not grid.can_scale(equation.order):
+            raise ValueError(
+                f"t_span and steps give a step of {grid.h:g}, whose power {equation.order} is out of range; "
+                "rescale time"
+            )
+        positions = None if settings.t_eval is None else positions_of(settings.t_eval, grid)
+        self._pass = _Pass(equation, new_stepper, grid, positions)
+        self._stepper, self._outputs = self._pass.stepper, self._pass.outputs
+        self.first_chunk = min(32, 1 + _FIRST_CHUNK_VALUES // max(self._stepper.width, 1))
+        self._stepper.check_stability()
+
+    def begin(self) -> None:
+        self._pass.begin()
+        self.failure = self._pass.failure
+
+    def advance(self, count: int) -> None:
+        self._pass.advance(count)
+        self.failure = self._pass.failure
+
+    def interrupt(self) -> None:
+        self._stepper.control[STOP] = 1
+
+    def running(self) -> contextlib.AbstractContextManager[Any]:
+        return self._stepper.running()
+
+    def is_finished(self) -> bool:
+        return self._stepper.step == self._settings.grid.steps
+
+    def position(self) -> tuple[int, float, Array]:
+        step = self._stepper.step
+        return step, float(self._settings.grid.time(step)), self._stepper.state
+
+    def progress(self) -> tuple[int, int, str]:
+        return self._stepper.step, self._settings.grid.steps, "step"
+
+    def _stats(self) -> Stats:
+        engines, plan = self._stepper.operator.engines, self._stepper.start.plan
+        return Stats(
+            self._stepper.step,
+            max(engines, key=lambda engine: engine.nbytes).name,
+            sum(engine.exponentials for engine in engines),
+            sum(engine.nbytes for engine in engines),
+            plan.name,
+            tuple(sorted({sigma for term in plan.terms for sigma in term})),
+            self._stepper.form,
+            *self.equation.counts.tolist(),
+        )
+
+    def solution(self) -> Solution:
+        self._stepper.check_stability()
+        values, grid, t_eval = self._pass.values(), self._settings.grid, self._settings.t_eval
+        self.failure = self._pass.failure
+        if t_eval is None:
+            times = np.linspace(grid.start, grid.time(len(values) - 1), len(values))
+        else:
+            times = t_eval[: len(values)]
+        return Solution(times, self.equation.shaped(values), self._stats(), self.equation.positions)
+
+    def identity(self) -> dict[str, Any]:
+        settings = self._settings
+        return {
+            "t_span": settings.grid[:2],
+            "steps": settings.grid.steps,
+            "scheme": settings.scheme,
+            "correction": settings.correction,
+            "history": settings.history,
+            "tol": settings.tol,
+            "t_eval": settings.t_eval,
+        } | self._stepper.identity()
+
+    def probes(self) -> dict[str, Array]:
+        state = self._stepper.start.states[-1]
+        samples = [self.equation.samples(t, state) for t in self._settings.grid.probe_times()]
+        return {name: np.array([sample[name] for sample in samples]) for name in samples[0]}
+
+    def _filled_rows(self) -> Array:
+        return self._outputs.kept[: self._outputs.rows_through(self._stepper.step)]
+
+    def snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        fields, arrays = self._stepper.snapshot()
+        return fields, arrays | {"kept": self._filled_rows()}
+
+    def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        self._stepper.restore(fields, arrays)
+        files.restore_into(self._filled_rows(), arrays["kept"])

@@ -1,0 +1,64 @@
+"""What an integrator may know of an equation: mass operator(y) = f(t, y), with its initial data."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .._support import checks
+from .._support.checks import Array
+from .._support.team import SOLO, Team
+from .orders import Block
+
+
+class Equation:
+    """Integrators see a state as a vector of floats, in which a complex entry takes two columns."""
+
+    solver: str  # the name of the public function
+    initial: Array  # the state at t0, in the shape and type of a row of the solution
+    derivatives: Array  # rows of floats: y(t0), y'(t0), ...
+    blocks: list[Block]
+    order: float  # the highest
+    counts: Array  # evaluations and Jacobians
+    positions: Array | None = None
+    computed: tuple[str, ...] = ()  # the names in `identity` that carry rounding; all others must match exactly
+    team: Team = SOLO
+
+    @property
+    def parts(self) -> int:
+        """The columns of one component."""
+        return 2 if self.initial.dtype.kind == "c" else 1
+
+    def columns(self, block: Block) -> range:
+        return range(self.parts * block.components.start, self.parts * block.components.stop)
+
+    def shaped(self, rows: Array) -> Array:
+        """Rows of floats as states."""
+        return rows.view(self.initial.dtype).reshape(len(rows), *self.initial.shape)
+
+    def identity(self) -> dict[str, Any]:
+        """By argument name, the text or numbers that a checkpoint must share."""
+        raise NotImplementedError
+
+    def samples(self, t: float, state: Array) -> dict[str, Array]:
+        """By argument name, what the user's functions give at one time and state. These calls are not counted."""
+        raise NotImplementedError
+
+
+def checked_derivatives(
+    initial_derivatives: Any, order: float, convert: Callable[[str, Any], Array], example: str
+) -> list[Array]:
+    """The ceil(order) - 1 initial derivatives, each through `convert(name, value)`."""
+    needed = math.ceil(order) - 1
+    try:
+        given = [] if initial_derivatives is None else list(initial_derivatives)
+    except TypeError:
+        raise TypeError(
+            f"initial_derivatives must be a list such as [{example}], got {checks.shown(initial_derivatives)}"
+        ) from None
+    if len(given) != needed:
+        call = f"initial_derivatives=[{', '.join([example] * needed)}]" if needed else "no initial_derivatives"
+        raise ValueError(
+            f"an equation of order {order} takes {needed} initial_derivatives, got {len(given)}; "
+            f"for a start at rest, pass {call}"
+        )
+    return [convert(f"initial_derivatives[{index}]", value) for index, value in enumerate(given)]

@@ -1,0 +1,61 @@
+"""The arguments of a run that mean the same for every integrator."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support import checks, files
+from .._support.checks import Array
+
+ROUNDING = 4 * float(np.finfo(float).eps)
+
+
+def _checked_span(t_span: Any) -> tuple[float, float]:
+    span = checks.real_vector("t_span", t_span)
+    if len(span) != 2:
+        example = f"(0, {span[0]:g})" if len(span) == 1 else "(0, 1), with any output times in t_eval"
+        raise ValueError(f"t_span must be a pair (t0, t1), got {checks.shown(t_span)}; write t_span={example}")
+    start, end = span.tolist()
+    if not start < end:
+        raise ValueError(f"t_span must increase, since a fractional equation runs only forwards, got ({start}, {end})")
+    return start, end
+
+
+def _checked_times(t_eval: Any, start: float, end: float) -> Array:
+    times = checks.real_vector("t_eval", t_eval)
+    slack = ROUNDING * max(abs(start), abs(end))
+    outside = (times < start - slack) | (times > end + slack)
+    if outside.any():
+        raise ValueError(f"t_eval must lie within t_span=({start}, {end}), but holds {times[outside][0]}")
+    if np.any(times[1:] < times[:-1]):
+        raise ValueError("t_eval must not decrease; sort it with numpy.sort")
+    return times
+
+
+def checked_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {checks.shown(value)}")
+    return bool(value)
+
+
+class RunOptions(NamedTuple):
+    start: float
+    end: float
+    t_eval: Array | None
+    progress: bool = False
+    checkpoint: str | None = None
+    checkpoint_seconds: float = math.inf
+
+    @classmethod
+    def checked(cls, t_span: Any, t_eval: Any, progress: Any, checkpoint: Any, checkpoint_seconds: Any) -> "RunOptions":
+        start, end = _checked_span(t_span)
+        never = isinstance(checkpoint_seconds, float) and checkpoint_seconds == math.inf
+        seconds = math.inf if never else checks.real("checkpoint_seconds", checkpoint_seconds)
+        if seconds < 0:
+            raise ValueError(f"checkpoint_seconds must not be negative, got {seconds}")
+        times = None if t_eval is None else _checked_times(t_eval, start, end)
+        path = None if checkpoint is None else checks.path("checkpoint", checkpoint)
+        if path is not None:
+            files.require_writable(path)
+        return cls(start, end, times, checked_flag("progress", progress), path, seconds)

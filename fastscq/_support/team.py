@@ -1,0 +1,120 @@
+"""The processes that share one problem, and the decisions that they take together."""
+
+import contextlib
+import pickle
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .checks import Array, shown
+
+Value = TypeVar("Value")
+
+
+class Team:
+    """One process on its own. With more, every method is collective: all ranks must call it at the same point."""
+
+    rank, size = 0, 1
+
+    def sum(self, values: Any) -> Array:
+        return np.asarray(values)
+
+    def max(self, values: Any) -> Array:
+        """Of real numbers. A NaN counts as infinite."""
+        return np.asarray(values)
+
+    def any(self, flag: Any) -> bool:
+        return bool(self.max(float(flag)))
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's value."""
+        return [value]
+
+    def guarded(self, function: Callable[..., Value]) -> Callable[..., Value]:
+        """A user's function, which may communicate, and so must not be entered once another rank has failed."""
+        return function
+
+    def together(self) -> contextlib.AbstractContextManager[None]:
+        """An error that leaves this block on one rank leaves it on all."""
+        return contextlib.nullcontext()
+
+
+SOLO = Team()
+
+
+def _portable(error: BaseException) -> BaseException:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+class _Ranks(Team):
+    """Every exchange starts with the same roll call, which a rank that has failed answers on its way out.
+
+    So the others learn of an error at their next exchange, whichever that is.
+    """
+
+    def __init__(self, comm: Any, mpi: Any) -> None:
+        self._comm, self._mpi, self.rank, self.size = comm, mpi, comm.Get_rank(), comm.Get_size()
+        self._shared: BaseException | None = None
+
+    def _roll_call(self, error: BaseException | None = None) -> None:
+        first_failed = np.array([self.size if error is None else self.rank])
+        self._comm.Allreduce(self._mpi.IN_PLACE, first_failed, self._mpi.MIN)
+        culprit = int(first_failed[0])
+        if culprit == self.size:
+            return
+        first_error = self._comm.bcast(_portable(error) if error and culprit == self.rank else None, culprit)
+        self._shared = error or first_error
+        if error is None:
+            first_error.add_note(f"It was raised on rank {culprit}.")
+            raise first_error
+
+    def _reduced(self, values: Array, operation: Any) -> Array:
+        self._roll_call()
+        flat = values.flatten()
+        self._comm.Allreduce(self._mpi.IN_PLACE, flat, operation)
+        return flat.reshape(values.shape)
+
+    def sum(self, values: Any) -> Array:
+        return self._reduced(np.asarray(values), self._mpi.SUM)
+
+    def max(self, values: Any) -> Array:
+        return self._reduced(np.where(np.isnan(values), np.inf, values).astype(float), self._mpi.MAX)
+
+    def gather(self, value: Value) -> list[Value]:
+        self._roll_call()
+        return self._comm.allgather(value)
+
+    def guarded(self, function: Callable[..., Value]) -> Callable[..., Value]:
+        def call(*arguments: Any) -> Value:
+            self._roll_call()
+            return function(*arguments)
+
+        return call
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            if error is not self._shared:
+                self._roll_call(error)
+            raise
+        self._roll_call()
+
+
+def team_of(comm: Any) -> Team:
+    """The ranks of an mpi4py communicator, or this process alone for None."""
+    if comm is None:
+        return SOLO
+    if not hasattr(comm, "Allreduce"):
+        raise TypeError(
+            f"comm must be an mpi4py communicator such as MPI.COMM_WORLD (from PETSc's, call .tompi4py()), "
+            f"got {shown(comm)}"
+        )
+    from mpi4py import MPI
+
+    return _Ranks(comm, MPI) if comm.Get_size() > 1 else SOLO
