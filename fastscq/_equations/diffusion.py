@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._linear.system import rough_vector
+from .._linear.pattern import rough_vector
 from .._spaces.sources import Loads, Signal
 from .._spaces.space import Space, require_real
 from .._support import checks

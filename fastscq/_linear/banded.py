@@ -1,109 +1,109 @@
-"""Banded systems, by LU factorisation without pivoting."""
+"""Banded systems, by LU factorisation without pivoting. One whose entries grow too much goes to the careful hooks.
+
+Row i of the factors holds the entries (i, i - half) to (i, i + half): those of L, the inverse pivot, and those of U
+over the pivot. Where the rows' sums are known, they are eliminated too and give the pivots. A nearly singular matrix
+of diffusion then loses no digits, although its diagonal has long since rounded them away.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from .._history.block import copy
 from .._support.checks import Array
+from .._support.frame import run
 from .._support.jit import kernel
-from .._support.native import fma
+from .._support.native import fma, larger, smaller
+from .interface import System, inverse, size_of
+from .pattern import Pattern
 
 
-def half_bandwidth(matrix: Any) -> int:
-    entries = matrix.tocoo()
-    return int(np.abs(entries.row - entries.col).max(initial=0))
+def half_of(pattern: Pattern) -> int:
+    return max(pattern.half, 1)
 
 
-def diagonals(matrix: Any, half: int) -> Array:
-    """bands[k, i] is the entry (i, i + k - half)."""
-    entries = matrix.tocoo()
-    bands = np.zeros((2 * half + 1, matrix.shape[0]), matrix.dtype)
-    bands[entries.col - entries.row + half, entries.row] = entries.data
-    return bands
+def places(pattern: Pattern) -> Array:
+    half = half_of(pattern)
+    return pattern.rows * (2 * half + 1) + pattern.columns - pattern.rows + half
+
+
+@kernel(inline=True)
+def spread(system: System, bands: Any) -> None:
+    values, where = system.values, system.places
+    for entry in range(len(bands)):
+        bands[entry] = 0
+    for entry in range(len(values)):
+        bands[where[entry]] = values[entry]
+
+
+@kernel(inline=True)
+def conclude(system: System, is_sound: bool) -> None:
+    """The first pivot marks a matrix that the careful hooks have taken over."""
+    system.pivots[system.which, 0] = not is_sound
+    if not is_sound:
+        run(system.careful_factor)
 
 
 @kernel()
-def _eliminate(rows: Array) -> None:
-    size, half = len(rows), rows.shape[1] // 2
+def factor(system: System) -> None:
+    bands, sums, scales, half = system.factors[system.which], system.sums, system.scales, system.half
+    size, width = len(scales), 2 * half + 1
+    spread(system, bands)
+    for i in range(size):
+        scales[i] = 0.0
+        for entry in range(i * width, (i + 1) * width):
+            scales[i] += size_of(bands[entry])
+    is_sound, is_negative = True, False
     for k in range(size):
-        for below in range(1, min(half, size - 1 - k) + 1):
-            multiplier = rows[k + below, half - below] = rows[k + below, half - below] * (1 / rows[k, half])
+        upper = bands[k * width + half :]
+        rest, largest = 0 * upper[0], 0.0
+        for right in range(1, half + 1):
+            rest += upper[right]
+            largest = larger(largest, size_of(upper[right]))
+        pivot = sums[k] - rest if len(sums) else upper[0]
+        upper[0] = scale = inverse(pivot)
+        is_negative ^= pivot.real < 0
+        is_sound &= size_of(scale) < np.inf
+        for below in range(1, smaller(half, size - 1 - k) + 1):
+            row = bands[(k + below) * width + half - below :]
+            row[0] = multiplier = row[0] * scale
+            is_sound &= size_of(multiplier) * largest <= system.most_growth * scales[k + below]
             for right in range(1, half + 1):
-                rows[k + below, half - below + right] -= multiplier * rows[k, half + right]
-
-
-def factorise(bands: Array) -> Array:
-    """The rows of L, then those of U over its diagonal, nearest entry first. Column 0 of U holds the inverse pivots."""
-    rows, half = np.array(bands.T, order="C"), len(bands) // 2
-    _eliminate(rows)
-    inverse = 1 / rows[:, half : half + 1]
-    return np.ascontiguousarray(np.r_[rows[:, half::-1], np.c_[inverse, rows[:, half + 1 :] * inverse]])
-
-
-@kernel(inline=True)
-def _subtract_products(mass: Array, stiffness: Array, a: Array, b: Array, load: Array, out: Array) -> None:
-    size, half = len(out), len(mass) // 2
-    copy(out, load, size)
-    for band in range(len(mass)):
-        row, column = max(0, half - band), max(0, band - half)
-        m, k, x, y, target = mass[band, row:], stiffness[band, row:], a[column:], b[column:], out[row:]
-        for i in range(size - row - column):
-            target[i] -= fma(m[i], x[i], k[i] * y[i])
+                row[right] -= multiplier * upper[right]
+            if len(sums):
+                sums[k + below] -= multiplier * sums[k]
+        for right in range(1, half + 1):
+            upper[right] *= scale
+    system.is_negative = is_negative
+    conclude(system, is_sound)
 
 
 @kernel(inline=True)
-def _substitute(factors: Array, x: Array, half: int) -> None:
+def _substitute(bands: Any, x: Any, half: int) -> None:
     """The nearest entry comes last and from a register, so that the serial chain is one operation a row."""
-    size = len(x)
-    edge = min(half, size)
-    for i in range(edge):
-        for k in range(1, i + 1):
-            x[i] -= factors[i, k] * x[i - k]
-    nearest = x[edge - 1]
-    for i in range(edge, size):
-        row = np.uint64(i)
-        total = x[row]
+    size, width, nearest = len(x), 2 * half + 1, x[0]
+    for i in range(1, size):
+        total, centre = x[i], i * width + half
         for k in range(half, 1, -1):
-            total = fma(-factors[row, np.uint64(k)], x[np.uint64(i - k)], total)
-        x[row] = nearest = fma(-factors[row, 1], nearest, total)
-    for i in range(size - 1, size - 1 - edge, -1):
-        x[i] *= factors[size + i, 0]
-        for k in range(1, size - i):
-            x[i] -= factors[size + i, k] * x[i + k]
-    nearest = x[size - edge]
-    for i in range(size - 1 - edge, -1, -1):
-        row = np.uint64(size + i)
-        total = x[np.uint64(i)] * factors[row, 0]
+            total = fma(-bands[centre - k], x[larger(i - k, 0)], total)
+        x[i] = nearest = fma(-bands[centre - 1], nearest, total)
+    for i in range(size - 1, -1, -1):
+        centre = i * width + half
+        total = x[i] * bands[centre]
         for k in range(half, 1, -1):
-            total = fma(-factors[row, np.uint64(k)], x[np.uint64(i + k)], total)
-        x[np.uint64(i)] = nearest = fma(-factors[row, 1], nearest, total)
+            total = fma(-bands[centre + k], x[smaller(i + k, size - 1)], total)
+        x[i] = nearest = fma(-bands[centre + 1], nearest, total)
 
 
 @kernel()
-def solve(mass: Array, stiffness: Array, factors: Array, a: Array, b: Array, load: Array, out: Array) -> None:
-    """The factored matrix times `out` is load - mass a - stiffness b."""
-    _subtract_products(mass, stiffness, a, b, load, out)
-    half = len(mass) // 2
-    if half == 2:  # the compiler unrolls a known width
-        _substitute(factors, out, np.int64(2))
+def solve(system: System) -> None:
+    bands, x, half = system.factors[system.which], system.vector, system.half
+    if system.pivots[system.which, 0]:
+        run(system.careful_solve)
+    elif half == 2:  # the compiler unrolls a known width
+        _substitute(bands, x, np.int64(2))
     elif half == 3:
-        _substitute(factors, out, np.int64(3))
+        _substitute(bands, x, np.int64(3))
     elif half == 4:
-        _substitute(factors, out, np.int64(4))
+        _substitute(bands, x, np.int64(4))
     else:
-        _substitute(factors, out, half)
-
-
-@kernel()
-def solve_complex(mass: Array, stiffness: Array, factors: Array, a: Array, b: Array, load: Array, out: Array) -> None:
-    kind = np.complex128
-    solve(
-        mass.view(kind),
-        stiffness.view(kind),
-        factors.view(kind),
-        a.view(kind),
-        b.view(kind),
-        load.view(kind),
-        out.view(kind),
-    )
+        _substitute(bands, x, half)

@@ -1,58 +1,62 @@
-"""LU factorisation with partial pivoting, in LAPACK's layout: matrix[j] is column j."""
+"""LU factorisation with partial pivoting, in LAPACK's layout: column after column."""
 
 import scipy.linalg
 
 from .._support.checks import Array
+from .._support.frame import is_set, run
 from .._support.jit import kernel
-from .._support.native import fma
+from .interface import System, inverse, size_of
 
 LAPACK_FROM = 64  # unknowns; below this, a call through Python costs more than it saves
 
 
-def factorise_by_lapack(matrix: Array, pivots: Array) -> None:
-    matrix.T[...], pivots[:], _ = scipy.linalg.lapack.dgetrf(matrix.T, overwrite_a=True)
+def factor_by_lapack(factors: Array, pivots: Array, which: Array) -> None:
+    matrix = factors[which[0]].reshape(pivots.shape[1], -1).T
+    (getrf,) = scipy.linalg.get_lapack_funcs(["getrf"], [matrix])
+    matrix[...], pivots[which[0]], _ = getrf(matrix, overwrite_a=True)
 
 
-@kernel(inline=True)
-def _subtract(target: Array, factor: float, source: Array) -> None:
-    for i in range(len(source)):
-        target[i] = fma(-factor, source[i], target[i])
-
-
-@kernel(inner=True)
-def factorise(matrix: Array, pivots: Array) -> None:
-    size = len(matrix)
+@kernel()
+def factor(system: System) -> None:
+    """Leaves the inverses of the pivots on the diagonal."""
+    matrix, pivots, values = system.factors[system.which], system.pivots[system.which], system.values
+    size, by_lapack = len(pivots), is_set(system.careful_factor)
+    for entry in range(len(values)):
+        matrix[entry] = values[entry]
+    run(system.careful_factor)
+    system.is_negative = False
     for k in range(size):
-        pivot = k
-        for i in range(k + 1, size):
-            if abs(matrix[k, i]) > abs(matrix[k, pivot]):
-                pivot = i
-        pivots[k] = pivot
-        for j in range(size):
-            matrix[j, k], matrix[j, pivot] = matrix[j, pivot], matrix[j, k]
-        for i in range(k + 1, size):
-            matrix[k, i] /= matrix[k, k]
-        for j in range(k + 1, size):
-            _subtract(matrix[j, k + 1 :], matrix[j, k], matrix[k, k + 1 :])
+        column = matrix[k * size :]
+        if not by_lapack:
+            pivot = k
+            for i in range(k + 1, size):
+                pivot = i if size_of(column[i]) > size_of(column[pivot]) else pivot
+            pivots[k] = pivot
+            for first in range(0, size * size, size):
+                matrix[first + k], matrix[first + pivot] = matrix[first + pivot], matrix[first + k]
+        system.is_negative ^= (column[k].real < 0) != (pivots[k] != k)
+        column[k] = scale = inverse(column[k])
+        if not by_lapack:
+            for i in range(k + 1, size):
+                column[i] *= scale
+            for j in range(k + 1, size):
+                later, multiple = matrix[j * size :], matrix[j * size + k]
+                for i in range(k + 1, size):
+                    later[i] -= multiple * column[i]
 
 
-@kernel(inline=True)
-def invert_diagonal(matrix: Array, pivots: Array) -> bool:
-    """Make the factors ready for `substitute`. Returns whether the determinant is negative."""
-    negative = False
-    for k in range(len(matrix)):
-        negative ^= (matrix[k, k] < 0) != (pivots[k] != k)
-        matrix[k, k] = 1 / matrix[k, k]
-    return negative
-
-
-@kernel(inner=True)
-def substitute(matrix: Array, pivots: Array, values: Array) -> None:
-    size = len(matrix)
+@kernel()
+def solve(system: System) -> None:
+    matrix, pivots, x = system.factors[system.which], system.pivots[system.which], system.vector
+    size = len(x)
     for k in range(size):
-        values[k], values[pivots[k]] = values[pivots[k]], values[k]
+        x[k], x[pivots[k]] = x[pivots[k]], x[k]
     for k in range(size - 1):
-        _subtract(values[k + 1 :], values[k], matrix[k, k + 1 :])
+        column, known = matrix[k * size :], x[k]
+        for i in range(k + 1, size):
+            x[i] -= known * column[i]
     for k in range(size - 1, -1, -1):
-        values[k] *= matrix[k, k]
-        _subtract(values, values[k], matrix[k, :k])
+        column = matrix[k * size :]
+        x[k] = known = x[k] * column[k]
+        for i in range(k):
+            x[i] -= known * column[i]

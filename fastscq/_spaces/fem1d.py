@@ -7,7 +7,6 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._linear.banded import diagonals
 from .._support import checks
 from .._support.checks import Array
 from .._support.memory import require_memory
@@ -204,7 +203,9 @@ class FEM1D(Space):
         if not callable(value):
             state[free] = values[free]
         elif len(state[free]):
-            lower = diagonals(self.mass[free, free], self._degree)[self._degree :]
+            mass, lower = self.mass[free, free], np.zeros((self._degree + 1, len(state[free])))
+            for below, band in enumerate(lower[: mass.shape[0]]):
+                band[: mass.shape[0] - below] = mass.diagonal(below)
             state[free] = scipy.linalg.cho_solve_banded(
                 (scipy.linalg.cholesky_banded(lower, lower=True), True), (values - self.mass @ state)[free]
             )

@@ -75,6 +75,7 @@ class Callback:
         dtype: Any,
         lags: int = 0,
     ) -> None:
+        self.state_shape, self.dtype, self.lags = state_shape or (), dtype, lags
         self.is_complex = np.dtype(dtype).kind == "c"
         parts, lagged_shape = 1 + self.is_complex, (lags, *(state_shape or ()))
         self.point, self.value = np.zeros(parts * math.prod(lagged_shape[1:])), np.zeros(parts * math.prod(shape))
@@ -90,6 +91,13 @@ class Callback:
             states = [values.view(dtype).reshape(own) for values, own in zip(floats, shapes, strict=False)]
             value = self.value.view(dtype).reshape(shape)
             self.frame.evaluate = Hook(_plain_call(name, function, args, self.frame.cell("t"), states, value))
+
+    def arguments(self, floats: Array) -> list[Any]:
+        """A state, and the lagged ones if there are any, as a function of this kind takes them."""
+        state = floats.view(self.dtype).reshape(self.state_shape).copy()[()]
+        if not self.lags:
+            return [state]
+        return [state, self.lagged.view(self.dtype).reshape(self.lags, *self.state_shape).copy()]
 
     def __call__(self, t: float, state: Any = 0.0) -> Array:
         self.point[:] = state

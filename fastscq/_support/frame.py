@@ -212,7 +212,8 @@ class Frame:
     _blank: ClassVar[array.array]
 
     def __init_subclass__(cls) -> None:
-        fields, word = {}, 0
+        fields = dict(cls.numba_type.fields) if hasattr(cls, "numba_type") else {}  # a base's fields come first
+        word = sum(_word_count(kind) for _, kind in fields.values())
         for name, annotation in cls.__annotations__.items():
             kind = _field_type(annotation)
             if kind in _NUMBERS.values():
@@ -230,14 +231,15 @@ class Frame:
         self._floats = memoryview(self._words).cast("B").cast("d")
         self.address = self._words.buffer_info()[0]
         for name, value in fields.items():
-            self.__class__.__dict__[name].__set__(self, value)
+            setattr(self, name, value)
 
     def __reduce__(self) -> Any:
         raise TypeError("a frame holds addresses, so it cannot be copied or pickled")
 
     def cell(self, name: str) -> Array:
-        """A float field as an array of one entry, through which a hook can read it without holding the frame."""
-        return np.frombuffer(self._words, float, 1, 8 * self.numba_type.fields[name][0])
+        """A number field as an array of one entry, through which a hook can reach it without holding the frame."""
+        word, kind = self.numba_type.fields[name]
+        return np.frombuffer(self._words, float if kind == types.float64 else np.int64, 1, 8 * word)
 
     def run(self, hook: str) -> None:
         """Do the work of one of this frame's hooks, from Python."""

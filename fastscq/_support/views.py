@@ -29,6 +29,8 @@ class ViewType(types.Type):
 Floats: TypeAlias = Annotated[Array, ViewType(types.float64, 1)]
 Integers: TypeAlias = Annotated[Array, ViewType(types.int64, 1)]
 Table: TypeAlias = Annotated[Array, ViewType(types.float64, 2)]
+Complexes: TypeAlias = Annotated[Array, ViewType(types.complex128, 1)]
+ComplexTable: TypeAlias = Annotated[Array, ViewType(types.complex128, 2)]
 IntegerTable: TypeAlias = Annotated[Array, ViewType(types.int64, 2)]
 
 

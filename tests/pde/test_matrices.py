@@ -3,39 +3,16 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import skfem
-from hypothesis import given
-from hypothesis import strategies as st
 from references import assert_order
 from scipy.special import erfcx
 from skfem.models import laplace, mass
 
 import fastscq as fs
-from fastscq._linear.system import System
 
 
 def _random_band(random, size, half, dtype):
     values = random.normal(size=(size, size)) + (1j * random.normal(size=(size, size)) if dtype is complex else 0)
     return scipy.sparse.csr_array(np.triu(np.tril(values, half), -half))
-
-
-@given(st.integers(1, 70), st.sampled_from([0, 1, 1, 2, 3, 4, 7, 30]), st.sampled_from([float, complex]), st.booleans())
-def test_every_linear_solver_matches_a_dense_one(size, half, dtype, needs_pivoting):
-    random = np.random.default_rng(size)
-    matrix, first, second = (_random_band(random, size, half, dtype) for _ in range(3))
-    if needs_pivoting and size > 1 and half:
-        matrix[0, 0] = 1e-18
-    else:
-        matrix += 10 * (half + 1) * scipy.sparse.eye_array(size)
-    a, b, load = random.normal(size=(3, size))
-    with np.errstate(all="ignore"):  # as in a run
-        system = System(matrix, first, second, *np.zeros((3, size * (1 + (dtype is complex)))))
-    np.testing.assert_allclose(
-        system.solve(a, b, load),
-        np.linalg.solve(matrix.toarray(), load - first @ a - second @ b),
-        rtol=1e-6,
-        atol=1e-12,
-    )
-    assert bool(system.state.entry) == (min(half, size - 1) <= 24 and not (needs_pivoting and size > 1 and half))
 
 
 @pytest.mark.parametrize("half", [1, 3, 39])

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linear.system import SystemState, solve
 from ..._support.checks import Array
 from ..._support.jit import kernel
 from ..._support.native import call_python, fma
@@ -16,6 +15,7 @@ from ..corrections import add_rows
 from ..interpolation import Interpolation, take
 from ..operator import OperatorState, close_step, open_step
 from ..stepper import STEP, STOP, record
+from .system import SystemState, solve
 
 SOLVED, NOT_FINITE, NOT_CONVERGED, ITERATING = range(4)
 _MOST_ITERATIONS = 500

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.linalg
 
-from ..._linear.system import rough_vector
+from ..._linear.pattern import rough_vector
 from ..._support.checks import Array
 
 if TYPE_CHECKING:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse
 
-from ..._linear.system import sparse_solver
 from ..._operators.corrections import fitted_polynomial
 from ..._rules.rule import finite_order, interpolation_rule
 from ..._spaces.sources import tabulated
@@ -14,6 +13,7 @@ from ..._support.checks import Array, as_floats
 from .. import corrections
 from ..corrections import Plan, Start
 from .loop import ITERATING, NOT_FINITE, SOLVED, judge
+from .system import sparse_solver
 
 if TYPE_CHECKING:
     from .stepper import PdeStepper

@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from ..._equations.diffusion import DiffusionEquation
-from ..._linear.system import System
 from ..._rules.rule import interpolation_rule
 from ..._run.integrator import StepError
 from ..._spaces.sources import tabulated
@@ -23,6 +22,7 @@ from ..stability import Discretisation, warn_if_unstable, warn_of_growth
 from ..stepper import Stepper
 from . import loop, spectrum
 from .start import solved_start
+from .system import System
 
 
 def _real_rows(table: Array) -> Array:

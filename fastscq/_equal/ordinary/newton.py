@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._history.block import copy
-from ..._linear import dense
 from ..._support.callback import Callback, call_at, invoke
 from ..._support.checks import Array
 from ..._support.jit import kernel
 from ..._support.memory import require_memory
 from ..._support.native import call_python, fma
+from . import dense
 
 SOLVED, NOT_FINITE, NOT_CONVERGED, WRONG_BRANCH = range(4)
 # The entries of `memory`. From NOISE on, each component has one, relative to the largest component.

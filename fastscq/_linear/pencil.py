@@ -1,0 +1,114 @@
+"""The systems of an implicit step with several stages: mass shift - jacobian, for a few complex shifts."""
+
+import numpy as np
+
+from .._support.checks import Array
+from .._support.frame import Frame, Hook, run
+from .._support.jit import kernel
+from .._support.native import larger
+from .._support.views import ComplexTable, Floats, Integers, Table
+from .interface import ComplexSystem, size_of
+from .pattern import Pattern
+from .system import ITERATED_GROWTH, new_system
+
+
+class Pencil(Frame):
+    """The integrator sets the first three fields. The equation sets the others, or hooks of its own."""
+
+    shifts: ComplexTable  # a row for each system, and a column for each kind of unknown
+    kinds: Integers
+    vectors: Table  # rows 2k and 2k + 1 are the real and imaginary parts for system k; solved in place
+    factor: Hook
+    solve: Hook
+    # What `factor` learns of the Jacobian, per unit of mass.
+    stiffness: Floats  # the size of each row
+    most_growth: float  # no mode grows faster
+    own_growth: float  # the fastest growth of an unknown on its own
+    starts: Integers
+    rows: Integers
+    mass: Floats
+    jacobian: Floats
+    mass_sums: Floats  # each row's exact sum, if known
+    jacobian_sums: Floats
+    work: Table
+    system: ComplexSystem
+
+
+@kernel(inline=True)
+def _measure(pencil: Pencil) -> None:
+    """Gershgorin's bounds. With exact sums the matrix is one of diffusion, whose flattest mode grows fastest."""
+    jacobian, rows, starts, sizes = pencil.jacobian, pencil.rows, pencil.starts, pencil.stiffness
+    scales, masses, rates = pencil.work[0], pencil.work[1], pencil.work[2]
+    for i in range(len(sizes)):
+        sizes[i] = scales[i] = 0.0
+    for j in range(len(sizes)):
+        shift = size_of(pencil.shifts[0, pencil.kinds[j]])
+        for entry in range(starts[j], starts[j + 1]):
+            if not abs(jacobian[entry]) < np.inf:
+                jacobian[entry] = 0.0
+            sizes[rows[entry]] += abs(jacobian[entry])
+            scales[rows[entry]] += shift * abs(pencil.mass[entry])
+            if rows[entry] == j:
+                masses[j], rates[j] = pencil.mass[entry], jacobian[entry]
+    most = own = 0.0
+    for i in range(len(sizes)):
+        if masses[i]:
+            rate, others = rates[i] / masses[i], (sizes[i] - abs(rates[i])) / abs(masses[i])
+            if len(pencil.mass_sums):
+                rate, others = pencil.jacobian_sums[i] / masses[i], 0.0
+            most, own = larger(most, rate + others - 1e-14 * others), larger(own, rate)
+        scales[i] = 1 / (scales[i] + sizes[i])
+        sizes[i] = sizes[i] / abs(masses[i]) if masses[i] else np.inf
+    pencil.most_growth, pencil.own_growth = most, own
+
+
+@kernel()
+def _factor(pencil: Pencil) -> None:
+    """Rows are scaled to one size, since a constraint's would be lost beside the others in a short step."""
+    system, starts, mass, jacobian = pencil.system, pencil.starts, pencil.mass, pencil.jacobian
+    values, sums, scales = system.values, system.sums, pencil.work[0]
+    _measure(pencil)
+    for which in range(len(pencil.shifts)):
+        for j in range(len(scales)):
+            shift = pencil.shifts[which, pencil.kinds[j]]
+            for entry in range(starts[j], starts[j + 1]):
+                scale, weight = scales[pencil.rows[entry]], mass[entry]
+                values[entry] = complex(scale * (shift.real * weight - jacobian[entry]), scale * shift.imag * weight)
+        for i in range(len(sums)):
+            sums[i] = scales[i] * (pencil.shifts[which, 0] * pencil.mass_sums[i] - pencil.jacobian_sums[i])
+        system.which = which
+        run(system.factor)
+
+
+@kernel()
+def _solve(pencil: Pencil) -> None:
+    system, scales = pencil.system, pencil.work[0]
+    vector = system.vector
+    for which in range(len(pencil.shifts)):
+        real, imaginary = pencil.vectors[2 * which], pencil.vectors[2 * which + 1]
+        for i in range(len(vector)):
+            vector[i] = complex(scales[i] * real[i], scales[i] * imaginary[i])
+        system.which = which
+        run(system.solve)
+        for i in range(len(vector)):
+            real[i], imaginary[i] = vector[i].real, vector[i].imag
+
+
+def new_pencil(
+    pattern: Pattern, mass: Array, jacobian: Array, count: int, sums: tuple[Array, Array] | None = None
+) -> Pencil:
+    """For real values on a pattern, and `count` shifts. The equation keeps `jacobian`, and its `sums`, current."""
+    pencil = Pencil(
+        factor=Hook(_factor),
+        solve=Hook(_solve),
+        stiffness=np.zeros(pattern.size),
+        starts=pattern.starts,
+        rows=pattern.rows,
+        mass=mass,
+        jacobian=jacobian,
+        work=np.zeros((3, pattern.size)),
+        system=new_system(pattern, complex, count, ITERATED_GROWTH, has_sums=sums is not None),
+    )
+    if sums is not None:
+        pencil.mass_sums, pencil.jacobian_sums = sums
+    return pencil

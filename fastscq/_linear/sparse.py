@@ -1,0 +1,67 @@
+"""General sparse systems, by SuperLU."""
+
+from typing import Any
+
+import numpy as np
+
+from .._support.checks import Array
+from .._support.errors import TooLargeError
+from .interface import System
+from .pattern import Pattern
+
+# Pivots on a dominant diagonal keep a symmetric ordering, whose factors are far sparser.
+_ON_THE_DIAGONAL = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+
+
+def factorised(matrix: Any) -> Any:
+    """SuperLU's factors, or None if the matrix is singular."""
+    import scipy.sparse.linalg
+
+    columns = scipy.sparse.csc_array(matrix)
+    columns.indices, columns.indptr = columns.indices.astype(np.int32), columns.indptr.astype(np.int32)
+    sizes = np.abs(columns.data)
+    if not np.isfinite(sizes).all() or not np.diff(columns.indptr).all():
+        return None
+    is_dominant = (np.abs(columns.diagonal()) >= 0.1 * np.maximum.reduceat(sizes, columns.indptr[:-1])).all()
+    try:
+        return scipy.sparse.linalg.splu(columns, **(_ON_THE_DIAGONAL if is_dominant else {}))
+    except (RuntimeError, MemoryError, SystemError) as error:  # it reports a failed allocation as any of these
+        if "singular" in str(error):
+            return None
+        raise TooLargeError(
+            f"the sparse factorisation of {matrix.shape[0]} unknowns ran out of memory; use a coarser mesh, or give "
+            "an iterative solver, as in fs.Matrices(mass, stiffness, solver=...)"
+        ) from error
+
+
+def _is_odd(permutation: Array) -> bool:
+    import scipy.sparse.csgraph
+
+    size = len(permutation)
+    graph = scipy.sparse.csr_array((np.ones(size), permutation, np.arange(size + 1, dtype=permutation.dtype)))
+    return bool((size - scipy.sparse.csgraph.connected_components(graph, directed=False)[0]) % 2)
+
+
+class SparseMethod:
+    """The two hooks of a system. It holds the system's arrays and not the system, so that no circle keeps them."""
+
+    def __init__(self, pattern: Pattern, system: System, tracks_sign: bool) -> None:
+        self._pattern, self._values, self._vector = pattern, system.values, system.vector
+        self._which, self._is_negative, self._tracks_sign = (
+            system.cell("which"),
+            system.cell("is_negative"),
+            tracks_sign,
+        )
+        self._factors: dict[int, Any] = {}
+
+    def factor(self) -> None:
+        which = int(self._which[0])
+        self._factors.pop(which, None)  # frees their memory first
+        self._factors[which] = factors = factorised(self._pattern.matrix(self._values))
+        if self._tracks_sign and factors is not None:
+            turns = np.count_nonzero(factors.U.diagonal().real < 0) + _is_odd(factors.perm_r) + _is_odd(factors.perm_c)
+            self._is_negative[0] = turns % 2
+
+    def solve(self) -> None:
+        factors = self._factors[int(self._which[0])]
+        self._vector[:] = np.nan if factors is None else factors.solve(self._vector)

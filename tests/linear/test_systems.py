@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fastscq._linear.pattern import Pattern, dense_pattern
+from fastscq._linear.product import new_product
+from fastscq._linear.system import DIRECT_GROWTH, new_system
+
+SIZES, HALVES = st.integers(1, 70), st.sampled_from([0, 1, 1, 2, 3, 4, 7, 30])
+TYPES = st.sampled_from([float, complex])
+
+
+def _random_band(random, size, half, dtype):
+    values = random.normal(size=(size, size)) + (1j * random.normal(size=(size, size)) if dtype is complex else 0)
+    return np.triu(np.tril(values, half), -half)
+
+
+def _solved(system, values, right, sums=None):
+    system.values[:], system.vector[:] = values, right
+    if sums is not None:
+        system.sums[:] = sums
+    system.run("factor")
+    system.run("solve")
+    return system.vector
+
+
+@given(SIZES, HALVES, TYPES, st.booleans(), st.booleans())
+def test_every_method_matches_a_dense_solve(size, half, dtype, needs_pivoting, is_dense):
+    random = np.random.default_rng(size)
+    matrix, right = _random_band(random, size, half, dtype), random.normal(size=size)
+    if needs_pivoting and size > 1 and half:
+        matrix[0, 0] = 1e-18
+    else:
+        matrix += np.diag(10 * (half + 1) * random.choice([-1, 1], size))
+    pattern = dense_pattern(size) if is_dense else Pattern.of(matrix)
+    system = new_system(pattern, dtype, 2, DIRECT_GROWTH, tracks_sign=True)
+    system.which = 1
+    found = _solved(system, pattern.values(matrix), right)
+    np.testing.assert_allclose(found, np.linalg.solve(matrix, right), rtol=1e-6, atol=1e-12)
+    assert dtype is complex or system.is_negative == (np.linalg.slogdet(matrix)[0] < 0)
+
+
+@pytest.mark.parametrize("half", [1, 3])
+@pytest.mark.parametrize("size", [40, 41])
+def test_exact_sums_keep_a_mass_that_the_diagonal_rounds_away(half, size):
+    links = np.abs(_random_band(np.random.default_rng(0), size, half, float)) * (1 - np.eye(size))
+    matrix, masses = np.diag(links.sum(axis=1)) - links, np.full(size, 1e-20)
+    pattern = Pattern.of(matrix)
+    system = new_system(pattern, float, 1, DIRECT_GROWTH, has_sums=True)
+    np.testing.assert_allclose(_solved(system, pattern.values(matrix), 3 * masses, masses), 3, rtol=1e-13, atol=0)
+
+
+@given(SIZES, HALVES, TYPES, st.booleans())
+def test_products_match_dense_ones(size, half, dtype, has_sums):
+    random = np.random.default_rng(size)
+    matrix, parts = _random_band(random, size, half, dtype), 1 + (dtype is complex)
+    source, target = random.normal(size=(2, 3, parts * size))
+    expected = target.view(dtype) - source.view(dtype) @ matrix.T
+    new_product(matrix, source, target, parts, matrix.sum(axis=1) if has_sums else None).run("subtract")
+    np.testing.assert_allclose(target.view(dtype), expected, rtol=0, atol=1e-12)
+
+
+@given(SIZES, st.sampled_from([0.0, 0.02, 0.2]))
+def test_the_columns_of_a_group_share_no_row(size, density):
+    matrix = (np.random.default_rng(size).random((size, size)) < density) | np.eye(size, dtype=bool)
+    starts, members = Pattern.of(matrix).groups
+    assert sorted(members) == list(range(size))
+    assert all(matrix[:, group].sum(axis=1).max() == 1 for group in np.split(members, starts[1:-1]))
+
+
+def test_superlu_without_memory_is_not_called_singular(monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
+
+    monkeypatch.setattr("scipy.sparse.linalg.splu", fail)
+    matrix = scipy.sparse.eye_array(60) + scipy.sparse.eye_array(60, k=50)
+    pattern = Pattern.of(matrix)
+    with pytest.raises(MemoryError, match="ran out of memory"):
+        _solved(new_system(pattern, float, 1, DIRECT_GROWTH), pattern.values(matrix), 1.0)
