@@ -4,10 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._support import checks
+from .._support.callback import Callback
 from .._support.checks import Array
 from .._support.team import SOLO, Team
-from .orders import Block
+from .orders import Block, VariableOrder
+from .stages import Stages
 
 
 class Equation:
@@ -19,6 +23,11 @@ class Equation:
     blocks: list[Block]
     order: float  # the highest
     counts: Array  # evaluations and Jacobians
+    variable_order: VariableOrder | None = None
+    g: Callback | None = None  # the operator acts on y - g(t)
+    args: tuple[Any, ...] = ()  # passed to the user's functions, events included
+    has_mass = False
+    workers = 1
     positions: Array | None = None
     computed: tuple[str, ...] = ()  # the names in `identity` that carry rounding; all others must match exactly
     team: Team = SOLO
@@ -34,6 +43,24 @@ class Equation:
     def shaped(self, rows: Array) -> Array:
         """Rows of floats as states."""
         return rows.view(self.initial.dtype).reshape(len(rows), *self.initial.shape)
+
+    def stages(self, count: int, stride: int) -> Stages:
+        """The equation at `count` stages, an even number, with rows of `stride` floats."""
+        raise NotImplementedError
+
+    def check_start(self, t: float, allowed: Array) -> None:
+        """Refuse initial data that misses a constraint by more than is `allowed` in each column."""
+
+    def require_repeatable(self, t: float, state: Array) -> None:
+        """Refuse a function that gives two values for one argument, which no step can satisfy."""
+        first, second = self.samples(t, state), self.samples(t, state)
+        for name, values in first.items():
+            difference = np.nan_to_num(np.abs(values - second[name])).max(initial=0)
+            if self.team.any(difference > 1e-13 * np.nan_to_num(np.abs(values)).max(initial=0)):
+                raise ValueError(
+                    f"{name} gave two different values for one argument, at t = {t:.10g}. It is called several times "
+                    "in a step, so draw any random numbers beforehand, and look them up by t"
+                )
 
     def identity(self) -> dict[str, Any]:
         """By argument name, the text or numbers that a checkpoint must share."""

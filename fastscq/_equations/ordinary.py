@@ -2,23 +2,61 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._linear.pattern import Pattern, in_pairs, rough_vector
 from .._support import checks
 from .._support.callback import Callback, checked_result
 from .._support.checks import Array
 from .equation import Equation
-from .orders import Block, highest_order
+from .jacobian import SLOPE, STATE, Linearisation, checked_square
+from .mass import checked_mass, constraints_of, require_consistent, separated
+from .orders import Block, VariableOrder, highest_order
+from .ordinary_stages import ordinary_stages
+from .stages import Stages
 
 
 def checked_state(name: str, value: Any) -> Array:
-    """A number or a vector. A row or a column counts as a vector."""
+    """A number or an array. A row or a column counts as a vector."""
     values = checks.array(name, value)
-    if not values.size or values.squeeze().ndim > 1:
-        raise ValueError(f"{name} must be a number or a vector, got shape {values.shape}; flatten it with numpy.ravel")
-    return values.ravel() if values.ndim else values
+    if not values.size:
+        raise ValueError(
+            f"{name} must be a number or a vector, or any array that is not empty, got shape {values.shape}"
+        )
+    return values.ravel() if values.ndim > 1 and values.squeeze().ndim < 2 else values
+
+
+def _checked_args(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list | None):
+        raise TypeError(f"args must be a tuple, got {checks.shown(args)}; write args=({checks.shown(args)},)")
+    return tuple(args or ())
+
+
+class Functions(NamedTuple):
+    """The right-hand side, as the user gave it."""
+
+    f: Any
+    jac: Any
+    jac_sparsity: Any
+    args: Any
+
+    def combined(self, combination: Any, shape: tuple[int, ...]) -> "Functions":
+        """For these combinations of the equations."""
+        size = combination.shape[0]
+
+        def f(*arguments: Any) -> Array:
+            return (combination @ checked_result("f", self.f(*arguments), shape).ravel()).reshape(shape)
+
+        def jac(*arguments: Any) -> Any:
+            return combination @ checked_square("jac", self.jac(*arguments) if callable(self.jac) else self.jac, size)
+
+        sparsity = self.jac_sparsity
+        if sparsity is not None:
+            entries = Pattern.of(checked_square("jac_sparsity", sparsity, size))
+            sparsity = abs(combination) @ entries.matrix(np.ones(len(entries.rows)))
+        return Functions(f, None if self.jac is None else jac, sparsity, self.args)
 
 
 def _flattened(value: Any, name: str) -> dict[str, Any]:
@@ -34,57 +72,83 @@ def _flattened(value: Any, name: str) -> dict[str, Any]:
 class OrdinaryEquation(Equation):
     """`data` holds y(t0) and its derivatives. A function `g` takes the place of their Taylor polynomial.
 
-    The type of the state is read from f at `first_time`, a little after t0, where f need not exist.
+    `times` are a few within the run. The first, at which the type of f is read, is a little after t0, where f need not
+    exist. With `lags`, f also takes so many earlier states.
     """
+
+    computed = ("mass",)
 
     def __init__(
         self,
         solver: str,
-        first_time: float,
-        blocks: list[Block],
+        times: Sequence[float],
+        orders: list[Block] | VariableOrder,
         data: Sequence[Array],
-        f: Any,
-        jac: Any,
-        args: Any,
+        functions: Functions,
         g: Callable[..., Any] | None = None,
+        mass: Any = None,
+        lags: int = 0,
     ) -> None:
-        self.solver, self.is_volterra = solver, solver == "solve_volterra"
-        self.blocks, self.order, self.counts = blocks, highest_order(blocks), np.zeros(2, np.int64)
-        if not isinstance(args, tuple | list | None):
-            raise TypeError(f"args must be a tuple, got {checks.shown(args)}; write args=({checks.shown(args)},)")
-        self.args, shape = tuple(args or ()), data[0].shape
-        dtype = np.result_type(*data)
-        checks.function("f", f, "f(t, y, *args)")
-        first = checked_result("f", f(np.float64(first_time), data[0].astype(dtype)[()], *self.args), shape)
+        self.solver, self.is_volterra, self.counts = solver, solver == "solve_volterra", np.zeros(2, np.int64)
+        self.variable_order = orders if isinstance(orders, VariableOrder) else None
+        self.blocks = orders.blocks if isinstance(orders, VariableOrder) else orders
+        self.order, self.args, shape = highest_order(self.blocks), _checked_args(functions.args), data[0].shape
+        checks.function("f", functions.f, "f(t, y, lagged, *args)" if lags else "f(t, y, *args)")
+        dtype, self.has_mass, self._given_mass = np.result_type(*data), mass is not None, None
+        if mass is not None:
+            self._given_mass = checked_mass(mass, data[0].size)
+            mass, combination = separated(self._given_mass)
+            functions = functions if combination is None else functions.combined(combination, shape)
+            dtype = np.result_type(dtype, mass.dtype)
+        state = data[0].astype(dtype)
+        lagged = [np.array([state] * lags)] if lags else []
+        first = checked_result("f", functions.f(np.float64(times[0]), state[()], *lagged, *self.args), shape)
         dtype = np.result_type(dtype, first)
         self.initial = data[0].astype(dtype)
-        self.f = Callback("f", f, self.args, shape, shape, dtype)
+        self.f = Callback("f", functions.f, self.args, shape, shape, dtype, lags)
         self.g = None if g is None else Callback("g", g, (), None, shape, dtype)
-        if jac is not None and not callable(jac):
-            constant = checks.array("jac", checked_result("jac", jac, shape * 2))
-            jac = lambda *_: constant  # noqa: E731
-        self.jac = None if jac is None else Callback("jac", jac, self.args, shape, shape * 2, dtype)
 
         derivatives = np.array([values.ravel() for values in data], dtype)
-        for block in blocks if len(data) > 1 else ():  # a component of lower order has no use for the higher ones
+        for block in self.blocks if len(data) > 1 else ():  # a lower order has no use for the higher derivatives
             unused = np.arange(len(data)) >= block.pairs[0][0]
             derivatives[unused, block.components.start : block.components.stop] = 0
         self.derivatives = checks.as_floats(derivatives)
+        self.linearisation = Linearisation(
+            self.f, functions.jac, functions.jac_sparsity, self.args, mass, self.derivatives[0], times
+        )
+        self.jac = self.linearisation.call if self.linearisation.is_given else None
+        self._mass = in_pairs(mass) if self.has_mass and self.parts == 2 else mass
 
     def slope(self, t: float, state: Array) -> Array:
         self.counts[0] += 1
         return self.f(t, state)
 
+    def stages(self, count: int, stride: int) -> Stages:
+        return ordinary_stages(self.f, self.linearisation, self._mass, self.counts, count, stride)
+
+    def check_start(self, t: float, allowed: Array) -> None:
+        if self.has_mass and constraints_of(self._mass).any():
+            state, jacobian = self.derivatives[0], self.linearisation.frame(self.counts)
+            slope = self.slope(t, state)
+            self.linearisation.call.lagged[:] = self.f.lagged
+            jacobian.t, jacobian.work[STATE], jacobian.work[SLOPE] = t, state, slope
+            jacobian.run("form")
+            matrix = self.linearisation.pattern.matrix(jacobian.values)
+            require_consistent(self._mass, matrix, slope, state, allowed, self.parts)
+
     def identity(self) -> dict[str, Any]:
         operators = [block.pairs for block in self.blocks for _ in block.components]
         alpha = [pairs[0][0] if pairs[1:] == () and pairs[0][1] == 1 else pairs for pairs in operators]
+        mass = {} if self._given_mass is None else {"mass": self._given_mass @ rough_vector(self.initial.size)}
         return {
-            "alpha": alpha[0] if len(self.blocks) == 1 else alpha,
+            "alpha": "a function" if self.variable_order else alpha[0] if len(self.blocks) == 1 else alpha,
             "g" if self.is_volterra else "y0": self.initial,
             "initial_derivatives": self.derivatives[1:],
-            "jac": "given" if self.jac else None,
+            "jac": "given" if self.linearisation.is_given else None,
+            **mass,
             **_flattened(self.args, "args"),
         }
 
     def samples(self, t: float, state: Array) -> dict[str, Array]:
+        self.f.lagged[:] = np.outer(1 - 1e-3 * np.arange(1, self.f.lags + 1), state).ravel()
         return {"f": self.f(t, state)} | ({"g": self.g(t)} if self.g else {})

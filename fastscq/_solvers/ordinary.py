@@ -13,7 +13,7 @@ from .._equal.settings import Settings
 from .._equations.equation import checked_derivatives
 from .._equations.multiterm import MultiTerm
 from .._equations.orders import component_blocks, highest_order
-from .._equations.ordinary import OrdinaryEquation, checked_state
+from .._equations.ordinary import Functions, OrdinaryEquation, checked_state
 from .._rules.scheme import Scheme
 from .._rules.schemes import DEFAULT_SCHEME
 from .._run.options import RunOptions
@@ -35,6 +35,7 @@ def solve_fde(
     *,
     steps: int,
     jac: Any = None,
+    jac_sparsity: Any = None,
     args: Any = (),
     initial_derivatives: Any = None,
     form: str | None = None,
@@ -111,7 +112,8 @@ def solve_fde(
 
     example = f"np.zeros({initial.size})" if initial.ndim else "0.0"
     derivatives = checked_derivatives(initial_derivatives, highest_order(blocks), shaped, example)
-    equation = OrdinaryEquation("solve_fde", settings.grid.time(1), blocks, [initial, *derivatives], f, jac, args)
+    functions, times = Functions(f, jac, jac_sparsity, args), (settings.grid.time(1), run.end)
+    equation = OrdinaryEquation("solve_fde", times, blocks, [initial, *derivatives], functions)
     return _in_equal_steps(equation, settings, form, run)
 
 
@@ -123,6 +125,7 @@ def solve_volterra(
     *,
     steps: int,
     jac: Any = None,
+    jac_sparsity: Any = None,
     args: Any = (),
     scheme: Scheme = DEFAULT_SCHEME,
     correction: Any = "auto",
@@ -166,5 +169,6 @@ def solve_volterra(
         initial = initial.astype(complex)
     blocks = component_blocks(alpha, initial.shape, initial.size)
     free_term = g if callable(g) else None
-    equation = OrdinaryEquation("solve_volterra", settings.grid.time(1), blocks, [initial], f, jac, args, free_term)
+    functions, times = Functions(f, jac, jac_sparsity, args), (settings.grid.time(1), run.end)
+    equation = OrdinaryEquation("solve_volterra", times, blocks, [initial], functions, free_term)
     return _in_equal_steps(equation, settings, "integral", run)

@@ -202,7 +202,7 @@ def test_fast_growth_that_the_refined_start_outlasts_is_followed():
         ({"steps": 2.5}, "steps must be a whole number"),
         ({"steps": 1, "correction": [0.5, 1, 1.5]}, "steps must be at least 3"),
         ({"y0": np.nan}, "y0 must be finite"),
-        ({"y0": np.ones((2, 2))}, "y0 must be a number or a vector"),
+        ({"y0": np.ones((2, 0))}, "y0 must be a number or a vector"),
         ({"f": lambda t, y: [1, 2]}, "f must return a number"),
         ({"f": lambda t, y: None}, "the result of f"),
         ({"f": lambda t, y: 1j if t > 0.5 else 0.0}, "give a complex y0"),

@@ -1,0 +1,83 @@
+"""The mass matrix of an ordinary equation, and the constraints that a singular one stands for."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from .._linear.sparse import factorised
+from .._support import checks
+from .._support.checks import Array
+from .jacobian import checked_square
+
+_LARGEST_RANK_TEST = 1000
+_DEPENDENT = 1e-13
+
+
+def checked_mass(mass: Any, size: int) -> scipy.sparse.csr_array:
+    matrix = scipy.sparse.csr_array(checked_square("mass", mass, size))
+    matrix = matrix.astype(np.result_type(checks.array("mass", matrix.data), float))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _dependent_rows(block: Array) -> tuple[Array, Array]:
+    """The rows that are combinations of the others, and for each the combination of rows that vanishes."""
+    row_sizes = np.abs(block).max(axis=1)
+    balanced = block / row_sizes[:, None]
+    balanced /= np.abs(balanced).max(axis=0)
+    triangle, order = scipy.linalg.qr(balanced.T, mode="r", pivoting=True)
+    rank = int(np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT * abs(triangle[0, 0])))
+    shares = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+    shares[np.abs(shares) < _DEPENDENT] = 0
+    combinations = np.c_[-shares.T, np.eye(len(order) - rank)][:, np.argsort(order)]
+    return order[rank:], combinations * row_sizes[order[rank:], None] / row_sizes
+
+
+def separated(mass: scipy.sparse.csr_array) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array | None]:
+    """The mass with each constraint as a row of zeros, and the combination of equations that this takes, if any.
+
+    A constraint hidden among other rows would be rounded away in a short step, where the mass outweighs all else.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    size, links = mass.shape[0], abs(mass)
+    labels = connected_components(scipy.sparse.block_array([[None, links], [links.T, None]]), directed=False)[1][:size]
+    combination, is_kept = scipy.sparse.eye_array(size, dtype=mass.dtype, format="lil"), np.ones(size)
+    for rows in np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))):
+        if 1 < len(rows) <= _LARGEST_RANK_TEST:
+            block = mass[rows]
+            for row, shares in zip(*_dependent_rows(block[:, np.unique(block.indices)].toarray()), strict=True):
+                combination[[rows[row]], rows], is_kept[rows[row]] = shares, 0
+    if is_kept.all():
+        return mass, None
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(is_kept) @ mass), combination.tocsr()
+
+
+def constraints_of(mass: scipy.sparse.csr_array) -> Array:
+    """For each row, whether it has no derivative."""
+    return abs(mass) @ np.ones(mass.shape[0]) == 0
+
+
+def require_consistent(mass: Any, jacobian: Any, slope: Array, state: Array, allowed: Array, parts: int) -> None:
+    """Of real matrices and vectors at t0. The state may miss the constraints by `allowed`."""
+    is_constraint = constraints_of(mass)
+    rows = mass + scipy.sparse.diags_array(is_constraint.astype(float)) @ jacobian
+    scales = 1 / (abs(rows) @ np.ones(len(state)))
+    factors = factorised(scipy.sparse.diags_array(scales) @ rows)
+    if factors is None:
+        raise ValueError(
+            "mass leaves constraints that do not determine the unknowns without a derivative at y0, so the equation "
+            "is not of index 1 there; differentiate the constraints, or eliminate those unknowns"
+        )
+    change = -factors.solve(scales * np.where(is_constraint, slope, 0))
+    is_off = ~(np.abs(change) <= allowed)
+    if is_off.any():
+        column, row = np.argmax(is_off), np.argmax(np.abs(scales * slope) * is_constraint)
+        raise ValueError(
+            f"y0 is inconsistent with the constraints of the singular mass: equation {row // parts} leaves "
+            f"{slope[row]:.3g} at t0, not 0. Solve the constraints first; component {column // parts} of y0 must "
+            f"change by about {change[column]:.6g}"
+        )

@@ -1,0 +1,21 @@
+"""An equation at all the stages of one implicit step, as compiled code sees it."""
+
+from .._linear.pencil import Pencil
+from .._support.frame import Frame, Hook
+from .._support.views import Floats, Table
+
+
+class Stages(Frame):
+    """Each table has a row for each stage, which may be padded beyond the state's columns."""
+
+    times: Floats
+    states: Table
+    lagged: Table  # the states at each delay, one after the other
+    slopes: Table
+    evaluate: Hook  # slopes = f(times, states)
+    operated: Table
+    subtract: Hook  # slopes -= mass operated; not set where the mass is 1
+    linearise: Hook  # right after `evaluate`, gives the pencil the Jacobian at the middle stage; not set if constant
+    pencil: Pencil
+    contraction: float  # at most the share of an error that one Newton iteration leaves, or 1 if unknown
+    is_cheap: bool  # whether a factorisation costs no more than several solves
