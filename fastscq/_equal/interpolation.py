@@ -1,27 +1,27 @@
 """The short filter (S.26) that moves values on the grid to the shifted time."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
 from .._rules.rule import Rule, power_residual
 from .._support.checks import Array
+from .._support.frame import Frame
 from .._support.jit import kernel
 from .._support.native import fma
+from .._support.views import Floats, Table
 
 
-class Interpolation(NamedTuple):
+class Interpolation(Frame):
     """`pending[j]` is what the values so far add to the result j + 1 steps ahead. It is empty without a shift."""
 
-    weights: Array
-    pending: Array
+    weights: Floats
+    pending: Table
 
 
 def new_interpolation(rule: Rule, width: int) -> Interpolation:
     weights = np.trim_zeros(rule.interpolation_weights(), "b")
-    return Interpolation(weights, np.zeros((len(weights) - 1, width)))
+    return Interpolation(weights=weights, pending=np.zeros((len(weights) - 1, width)))
 
 
 def prime(interpolation: Interpolation, values: Array) -> None:
@@ -44,10 +44,10 @@ def take(interpolation: Interpolation, width: int, values: Array) -> None:
     pending = interpolation.pending
     last = len(pending) - 1
     for ahead in range(last):
-        weight = interpolation.weights[ahead + 1]
+        weight, row, later = interpolation.weights[ahead + 1], pending[ahead], pending[ahead + 1]
         for i in range(width):
-            pending[ahead, i] = fma(weight, values[i], pending[ahead + 1, i])
+            row[i] = fma(weight, values[i], later[i])
     if last >= 0:
-        weight = interpolation.weights[last + 1]
+        weight, row = interpolation.weights[last + 1], pending[last]
         for i in range(width):
-            pending[last, i] = weight * values[i]
+            row[i] = weight * values[i]

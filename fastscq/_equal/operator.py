@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._history.block import past_number, past_vector, push_number, push_rows, push_vector
+from .._history.block import past_vector, push_rows, push_vector
 from .._history.engine import Engine
 from .._history.methods import choose_method, new_engine, restored_engine
 from .._rules.asymptotic import AsymptoticSequence
@@ -19,8 +19,10 @@ from .._rules.rule import Rule, finite_order, generating_function, interpolation
 from .._rules.scheme import Scheme
 from .._support import files
 from .._support.checks import Array
+from .._support.frame import Frame
 from .._support.jit import kernel
 from .._support.native import fma
+from .._support.views import Floats, IntegerTable, Table
 from . import corrections
 from .corrections import Plan, Start, differenced
 from .interpolation import starting_parts
@@ -65,37 +67,35 @@ def leading_rule(rules: Sequence[Rule]) -> Rule:
     return min(rules, key=finite_order)
 
 
-class OperatorState(NamedTuple):
-    terms: Array  # rows of (engine, first column, end column, differences, whether an earlier term has these columns)
-    scales: Array  # rows of (factor, factor times w_0)
-    table: Array  # the newest state's differences; the last row is the step's unknown
-    known: Array  # the operator's value if that unknown were zero
-    spare: Array
+ENGINE, _FIRST, _END, _DIFFERENCES, _ADDS = range(5)  # the columns of `terms`
+
+
+class OperatorState(Frame):
+    terms: IntegerTable  # the last column says whether an earlier term has the same columns of the state
+    scales: Table  # rows of (factor, factor times w_0)
+    table: Table  # the newest state's differences; the last row is the step's unknown
+    known: Floats  # the operator's value if that unknown were zero
+    spare: Floats
 
 
 @kernel(inline=True)
 def open_step(state: OperatorState, width: int) -> None:
     """Move the table one step on with a highest difference of zero, and fill `known`."""
-    table, known, terms = state.table, state.known, state.terms
-    depth = len(table) - 1
+    table, spare, depth = state.table, state.spare, len(state.table) - 1
     for k in range(depth - 2, -1, -1):
+        lower, higher = table[k], table[k + 1]
         for i in range(width):
-            table[k, i] += table[k + 1, i]
-    for term in range(len(terms)):
-        engine, differences, adds, scale = terms[term, 0], terms[term, 3], terms[term, 4], state.scales[term, 0]
-        first, count = (0, 1) if width == 1 else (terms[term, 1], terms[term, 2] - terms[term, 1])
-        target = known[first:]
-        if count == 1:
-            total = scale * past_number(engine)
-            target[0] = target[0] + total if adds else total
-        elif adds:
-            past_vector(engine, state.spare, scale)
+            lower[i] += higher[i]
+    for index in range(len(state.terms)):
+        term, scale = state.terms[index], state.scales[index, 0]
+        first, count = term[_FIRST], term[_END] - term[_FIRST]
+        target = state.known[first:]
+        past_vector(term[ENGINE], spare if term[_ADDS] else target, scale)
+        if term[_ADDS]:
             for i in range(count):
-                target[i] += state.spare[i]
-        else:
-            past_vector(engine, target, scale)
-        if differences < depth:
-            row, scale = table[differences, first:], state.scales[term, 1]
+                target[i] += spare[i]
+        if term[_DIFFERENCES] < depth:
+            row, scale = table[term[_DIFFERENCES]][first:], state.scales[index, 1]
             for i in range(count):
                 target[i] = fma(scale, row[i], target[i])
 
@@ -103,19 +103,16 @@ def open_step(state: OperatorState, width: int) -> None:
 @kernel(inline=True)
 def close_step(state: OperatorState, width: int) -> bool:
     """Take the unknown from the table's last row. Returns whether the new state is finite."""
-    table, terms = state.table, state.terms
-    depth, finite = len(table) - 1, True
+    table, depth, finite = state.table, len(state.table) - 1, True
+    unknown = table[depth]
     for k in range(depth):
+        row = table[k]
         for i in range(width):
-            value = table[k, i] + table[depth, i]
-            table[k, i] = value
+            row[i] = value = row[i] + unknown[i]
             finite &= value - value == 0
-    for term in range(len(terms)):
-        first = 0 if width == 1 else terms[term, 1]
-        if width == 1 or terms[term, 2] - first == 1:
-            push_number(terms[term, 0], table[terms[term, 3], first])
-        else:
-            push_vector(terms[term, 0], table[terms[term, 3], first:])
+    for index in range(len(state.terms)):
+        term = state.terms[index]
+        push_vector(term[ENGINE], table[term[_DIFFERENCES]][term[_FIRST] :])
     return finite
 
 
@@ -127,11 +124,11 @@ class Operator:
         self.rule = leading_rule([term.rule for term in terms])
         self.scales = [term.coefficient * grid.h**term.rule.alpha for term in terms]
         self.state = OperatorState(
-            np.zeros((len(terms), 5), np.int64),
-            np.zeros((len(terms), 2)),
-            np.zeros((len(taylor) + 1, width)),
-            np.zeros(width),
-            np.zeros(width),
+            terms=np.zeros((len(terms), 5), np.int64),
+            scales=np.zeros((len(terms), 2)),
+            table=np.zeros((len(taylor) + 1, width)),
+            known=np.zeros(width),
+            spare=np.zeros(width),
         )
         methods = [choose_method(term.function, len(term.columns), grid.steps, history, tol) for term in terms]
         self._attach(
