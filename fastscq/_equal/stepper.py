@@ -98,14 +98,14 @@ class Stepper:
         # The rule's own transient must have faded, and that of stiff modes, which follow the interpolation's roots.
         slowest = np.abs(np.roots(self.interpolation.weights)).max(initial=0.1)
         stiff = math.log(_FADED, slowest) if slowest < 0.999 else 0
-        settled = min(
-            max(_FEWEST_EARLY, transient_length(generating_function(self.rule), _FADED), math.ceil(stiff)), _MOST_EARLY
-        )
-        hidden = (
-            name == corrections.FIRST_STEPS
-            and corrections.first_step_weights(order, self.rule.shift if self.form == "derivative" else 0.0).any()
-        )
-        return min(settled, self.grid.steps + (self.grid.steps < 2 * order)), bool(hidden)
+        transient = transient_length(generating_function(self.rule), _FADED)
+        settled = min(max(_FEWEST_EARLY, transient, math.ceil(stiff)), _MOST_EARLY)
+        is_short = self.grid.steps < 2 * order  # then the last step is early too
+        count = min(settled, self.grid.steps + is_short)
+        if name != corrections.FIRST_STEPS:
+            return count, False
+        shift = self.rule.shift if self.form == "derivative" else 0.0
+        return count, bool(corrections.first_step_weights(order, shift).any())
 
     def snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
         fields = {

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._equal.integrator import EqualIntegrator
+from .._equal.ordinary.choice import StartingStepper
 from .._equal.ordinary.problem import OdeProblem
-from .._equal.ordinary.stepper import OdeStepper
 from .._equal.settings import Settings
 from .._equations.equation import checked_derivatives
 from .._equations.multiterm import MultiTerm
@@ -23,7 +23,7 @@ from .._support.checks import Array
 
 
 def _in_equal_steps(equation: OrdinaryEquation, settings: Settings, form: Any, run: RunOptions) -> Solution:
-    new_stepper = functools.partial(OdeStepper, OdeProblem(equation, settings, form))
+    new_stepper = functools.partial(StartingStepper, OdeProblem(equation, settings, form))
     return solve(lambda: EqualIntegrator(equation, settings, new_stepper), run)
 
 

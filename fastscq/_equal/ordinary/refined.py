@@ -7,7 +7,6 @@ correction, this never evaluates f at a false state, so it serves nonlinear equa
 
 import functools
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import erfc
@@ -21,9 +20,7 @@ from ..corrections import Plan, Start
 from ..outputs import lagrange_weights
 from ..settings import REFINEMENT
 from .start import solved_start
-
-if TYPE_CHECKING:
-    from .stepper import OdeStepper
+from .stepper import OdeStepper
 
 _SPAN = 32
 _BLEND_WIDTH = 3.0  # steps; the blend from moments to point values is then complete to 1e-13 at both ends
@@ -43,13 +40,13 @@ def _restriction(order: int) -> Array:
     return matrix
 
 
-def _levels(stepper: "OdeStepper") -> int:
+def _levels(stepper: OdeStepper) -> int:
     """So many that the finest run's first-order error is far below the scheme's own."""
     needed = math.log(100 * float(stepper.grid.steps) ** (finite_order(stepper.rule) - 1), REFINEMENT)
     return min(max(math.ceil(needed), _FEWEST_LEVELS), _MOST_LEVELS)
 
 
-def _sequences(fine: "OdeStepper") -> tuple[Array, Array, Array]:
+def _sequences(fine: OdeStepper) -> tuple[Array, Array, Array]:
     """Run to the end. Returns the signal, what is interpolated, and the states, for every step."""
     start, first = fine.start, fine.step + 1
     rows = np.empty((fine.grid.steps + 1, 3 * fine.width))
@@ -66,13 +63,13 @@ def _sequences(fine: "OdeStepper") -> tuple[Array, Array, Array]:
     return np.r_[start.signal, signal], interpolated, states
 
 
-def refined_start(stepper: "OdeStepper", levels: int | None = None) -> Start:
+def refined_start(stepper: OdeStepper, levels: int | None = None) -> Start:
     levels = _levels(stepper) if levels is None else levels
     no_exponents = [()] * len(stepper.operator.terms)
     grid = stepper.grid.finer(min(_SPAN, stepper.grid.steps))
     if not levels or not grid.can_scale(stepper.equation.order) or grid.h < ROUNDING * abs(grid.start):
         return solved_start(stepper, Plan(corrections.NONE, no_exponents))
-    fine = type(stepper)(stepper.problem, grid, "direct")
+    fine = OdeStepper(stepper.problem, grid, "direct")
     try:
         fine.begin(refined_start(fine, levels - 1))
         signal, interpolated, states = _sequences(fine) if fine.step < grid.steps else fine.start[1:]

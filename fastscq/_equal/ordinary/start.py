@@ -1,7 +1,5 @@
 """The first steps of an ordinary equation, solved together."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..._operators.corrections import fitted_polynomial
@@ -11,14 +9,12 @@ from ..._support.checks import Array
 from .. import corrections
 from ..corrections import Plan, Start
 from .newton import NOT_FINITE, SOLVED, Newton, solve_afresh
-
-if TYPE_CHECKING:
-    from .stepper import OdeStepper
+from .stepper import OdeStepper
 
 _START_TOL = 1e-14  # starting weights amplify what the iteration leaves
 
 
-def _first_steps_terms(stepper: "OdeStepper", times: Array, free: Array) -> Array:
+def _first_steps_terms(stepper: OdeStepper, times: Array, free: Array) -> Array:
     """What the first-steps correction adds to f at steps 1, 2, ..., or to its interpolation in the derivative form."""
     rule, steps = stepper.rule, len(times) - 1
     samples = np.array([stepper.equation.slope(times[n], free[n]) for n in range(finite_order(rule) - 1)]).reshape(
@@ -33,7 +29,7 @@ def _first_steps_terms(stepper: "OdeStepper", times: Array, free: Array) -> Arra
     return missed + corrections.first_steps(finite_order(rule), rule.shift, coefficients, steps)
 
 
-def _solve_together(stepper: "OdeStepper", times: Array, base: Array, coupling: Array, guess: Array) -> Array:
+def _solve_together(stepper: OdeStepper, times: Array, base: Array, coupling: Array, guess: Array) -> Array:
     """The U with U[n, i] = sum_j coupling[i, n, j] f(times[j], base[j] + U[j])[i]."""
     size = base.size
 
@@ -57,7 +53,7 @@ def _solve_together(stepper: "OdeStepper", times: Array, base: Array, coupling: 
     return newton.state.slope.reshape(base.shape)
 
 
-def solved_start(stepper: "OdeStepper", plan: Plan) -> Start:
+def solved_start(stepper: OdeStepper, plan: Plan) -> Start:
     steps, problem = stepper.operator.start_length(plan), stepper.problem
     times = stepper.grid.time(np.arange(steps + 1))
     free = stepper.free_terms(times)

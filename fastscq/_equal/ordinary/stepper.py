@@ -1,6 +1,5 @@
-"""An ordinary equation on one grid: the choice of a start, and the state of the time loop."""
+"""An ordinary equation on one grid: the state of its time loop."""
 
-import contextlib
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -11,21 +10,16 @@ from ..._rules.rule import finite_order, interpolation_rule
 from ..._run.integrator import StepError
 from ..._support.checks import Array
 from .. import corrections
-from ..corrections import Forcing, Plan, Start
+from ..corrections import Forcing, Start
 from ..interpolation import prime, starting_parts
 from ..operator import Operator
 from ..settings import Grid
 from ..stability import warn_if_unstable, warn_of_growth
 from ..stepper import Stepper
-from . import exponents, newton
+from . import newton
 from .loop import Loop, scalar_steps, system_steps
 from .problem import OdeProblem
-from .refined import refined_start
-from .start import solved_start
 
-# The longest step for starting weights, as a share of the fastest time scale |df/dy|^(-1 / alpha).
-_RESOLVED = 0.5
-_WELL_RESOLVED = 0.05  # above this, their first values are reported from a finer run
 _FAILURES = {
     newton.NOT_FINITE: (
         "f or the solution is not finite",
@@ -73,59 +67,6 @@ class OdeStepper(Stepper):
 
     def failure(self, outcome: int, step: int) -> StepError:
         return StepError(self.grid.time(step), *_FAILURES[outcome])
-
-    def _resolves(self, jacobian: Array, limit: float = _RESOLVED) -> bool:
-        """Whether a step is short beside the equation's own time scales."""
-        leading, lower = np.zeros((2, self.width))
-        for term, scale in zip(self.operator.terms, self.operator.scales, strict=True):
-            (lower if leading[term.columns.start] else leading)[term.part] += abs(scale)
-        rates = (leading if self.is_integral else 1 / leading)[:, None] * jacobian
-        room = limit**self.equation.order - (lower / leading).max()
-        if not np.isfinite(rates).all():
-            return False
-        return bool(np.abs(rates).sum(axis=1).max() <= room or np.abs(np.linalg.eigvals(rates)).max() <= room)
-
-    @property
-    def _is_classical(self) -> bool:
-        return all(term.rule.alpha % 1 == 0 for term in self.operator.terms)
-
-    def _automatic_start(self) -> Start:
-        order, grid, jacobian = finite_order(self.rule), self.grid, self.newton.jacobian
-        plan = exponents.automatic_plan(self.operator.terms, order, self.is_integral, self.is_shifted)
-        fits = max(plan.last_sample, order - self._is_classical, len(self.taylor)) <= grid.steps
-        # Whole orders have no memory of the initial layer, and one corrected step makes them the classical methods.
-        always_holds = self._is_classical and plan.last_sample <= 1
-        if (
-            fits
-            and self.rule.shift < 1
-            and (always_holds or self._resolves(jacobian(grid.start, self.equation.derivatives[0])))
-        ):
-            with contextlib.suppress(StepError):
-                start = solved_start(self, plan)
-                if always_holds or self._resolves(jacobian(grid.time(len(start.states) - 1), start.states[-1])):
-                    return start
-        return refined_start(self)
-
-    def early_steps(self) -> tuple[int, bool]:
-        count, poor = super().early_steps()
-        chosen = self.problem.settings.correction == "auto" and self.start.plan.name == corrections.STARTING_WEIGHTS
-        return count, poor or (
-            chosen and not self._is_classical and not self._resolves(self.problem.first_jacobian, _WELL_RESOLVED)
-        )
-
-    def find_start(self) -> Start:
-        correction, terms = self.problem.settings.correction, self.operator.terms
-        if correction == "auto":
-            return self._automatic_start()
-        if correction is None:
-            plan = Plan(corrections.NONE, [()] * len(terms), (0.0,) if self.is_shifted and not self.is_integral else ())
-        elif correction == "first-steps":
-            plan = Plan(corrections.FIRST_STEPS, [()] * len(terms))
-        else:
-            plan = exponents.requested_plan(
-                correction, terms, self.is_integral, self.is_shifted, self.equation.is_volterra
-            )
-        return solved_start(self, plan)
 
     def _prime(self, start: Start) -> None:
         parts = starting_parts(
