@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint quick bench compare
+.PHONY: demo test test-lowest lint quick bench compare
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-plot
@@ -11,6 +11,10 @@ demo: $(VENV)/.has-plot
 
 test: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+# The tests again in an environment of their own, with each ">=" of pyproject.toml read as "==".
+test-lowest:
+	$(MAKE) test VENV=$(VENV)-lowest PINS="$$($(PYTHON) .ci/lowest.py)"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -32,5 +36,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --editable '.[$*]' $(PINS)
 	touch $@
