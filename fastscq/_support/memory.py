@@ -6,6 +6,7 @@ import os
 import sys
 from pathlib import Path
 
+from . import cgroups
 from .errors import TooLargeError
 
 _ALWAYS_FITS = 2**24
@@ -20,19 +21,17 @@ def _kernel_figure(path: str, label: str) -> float:
 
 
 def available_bytes() -> float:
-    """The least of free memory, the container's limit and what the process's own limits leave."""
+    """The least of free memory, and what control groups and the process's own limits leave."""
     limits: list[float] = [_UNKNOWN_LIMIT]
     unreadable = contextlib.suppress(OSError, ValueError, IndexError, AttributeError)
     with unreadable:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with unreadable:
         limits.append(_kernel_figure("/proc/meminfo", "MemAvailable:"))
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with unreadable:
-            limits.append(int(Path(file).read_text()))
     if sys.platform == "linux":
         import resource
 
+        limits.append(cgroups.bytes_left())
         for kind, label in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
             cap = resource.getrlimit(kind)[0]
             if cap != resource.RLIM_INFINITY:
