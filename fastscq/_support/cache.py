@@ -16,8 +16,12 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
+import numpy as np
 from numba.core import caching, config, serialize
+
+from .internals import require_attribute
 
 
 def _digest(data: bytes) -> str:
@@ -47,6 +51,14 @@ def source_digest(file: str) -> str:
     return _digest(b"".join(_source(path)[0] for path in found))
 
 
+@functools.cache
+def _versions() -> tuple[str | None, ...]:
+    """Of all that shapes the machine code, or that it links to."""
+    import rocket_fft  # Numba loads it in any case, as an extension, before it compiles or reads a cache
+
+    return sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__, rocket_fft.__version__
+
+
 class _KernelFiles:
     """The compiled forms of one function."""
 
@@ -54,7 +66,7 @@ class _KernelFiles:
         self._folder, self._name, self._source = Path(folder), name, source
 
     def _path(self, key: Any) -> Path:
-        flags = (numba.__version__, sys.implementation.cache_tag, config.BOUNDSCHECK, int(config.OPT))
+        flags = (_versions(), config.BOUNDSCHECK, int(config.OPT))
         return self._folder / f"{self._name}-{self._source}-{_digest(repr((key, flags)).encode())}.nbc"
 
     def load(self, key: Any) -> Any:
@@ -86,6 +98,7 @@ class _KernelCache(caching.FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         name, source = f"{function.__module__}.{function.__name__}", source_digest(function.__code__.co_filename)
+        require_attribute(self, "_cache_file")
         self._cache_file = _KernelFiles(self.cache_path, name, source)
 
     def save_overload(self, signature: Any, data: Any) -> None:
@@ -96,5 +109,6 @@ class _KernelCache(caching.FunctionCache):
 
 def enable_cache(dispatcher: Any) -> None:
     """Cache `dispatcher` on disk, if anywhere is writable."""
+    require_attribute(dispatcher, "_cache")
     with contextlib.suppress(RuntimeError, OSError):
         dispatcher._cache = _KernelCache(dispatcher.py_func)

@@ -6,7 +6,6 @@ frame does. Kernels call each other through a frame's hooks, so that only the pa
 
 import array
 import ctypes
-import functools
 import typing
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -102,9 +101,6 @@ def _call_python(identity: int) -> None:
     call_python(identity)
 
 
-_entry = functools.cache(kernel_address)
-
-
 class Hook:
     """Work that a kernel has done by `run`: a Python function of no arguments, or a kernel on a frame.
 
@@ -116,9 +112,9 @@ class Hook:
 
     def words(self, holder: "Frame") -> tuple[int, int]:
         if not hasattr(self.work, "py_func"):
-            return _entry(_call_python, types.int64), id(self.work)
+            return kernel_address(_call_python, types.int64), id(self.work)
         frame = self.frame or holder
-        return _entry(self.work, self._signature or frame.numba_type), frame.address
+        return kernel_address(self.work, self._signature or frame.numba_type), frame.address
 
 
 @intrinsic

@@ -1,11 +1,33 @@
 """The one way a kernel is compiled."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import numba
+from numba import config
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 
 from .cache import enable_cache
+from .notice import announce_first_compilation
+
+
+class _Kernel(CPUDispatcher):
+    """Kernels work on addresses and have no meaning in Python, so they compile under NUMBA_DISABLE_JIT too."""
+
+    is_inner = False
+
+    def compile(self, signature: Any) -> Any:
+        with global_compiler_lock:
+            # Numba's own implementations, which a kernel calls, heed the setting as they compile.
+            disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+            try:
+                return super().compile(signature)
+            finally:
+                config.DISABLE_JIT = disabled
+
+
+announce_first_compilation(_Kernel)
 
 
 def kernel(*, inner: bool = False, inline: bool = False, allocates: bool = False) -> Callable[[Any], Any]:
@@ -25,14 +47,17 @@ def kernel(*, inner: bool = False, inline: bool = False, allocates: bool = False
 
     def decorate(function: Any) -> Any:
         hidden = inner or inline
-        dispatcher = numba.njit(
-            nogil=True,
-            error_model="numpy",
-            forceinline=inline,
-            no_cpython_wrapper=hidden,
-            no_cfunc_wrapper=True,
-            _nrt=allocates,
-        )(function)
+        options = {
+            "nopython": True,
+            "nogil": True,
+            "error_model": "numpy",
+            "forceinline": inline,
+            "no_cpython_wrapper": hidden,
+            "no_cfunc_wrapper": True,
+            "_nrt": allocates,
+        }
+        dispatcher = _Kernel(function, {}, options)
+        dispatcher.is_inner = hidden
         if not hidden:
             enable_cache(dispatcher)
         return dispatcher
@@ -40,6 +65,7 @@ def kernel(*, inner: bool = False, inline: bool = False, allocates: bool = False
     return decorate
 
 
+@functools.cache
 def kernel_address(dispatcher: Any, *argument_types: Any) -> int:
     """Compile `dispatcher` and return the address at which `native.call_kernel` reaches it."""
     dispatcher.compile(argument_types)

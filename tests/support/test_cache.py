@@ -46,3 +46,24 @@ def test_an_install_with_nowhere_to_write_works(install):
     install["env"] |= dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(install["cwd"] / "home"))
     assert run_python(PROBE, **install).split() == ["0.5", "0"]
     assert not list(install["cwd"].rglob("*.nbc"))
+
+
+@pytest.mark.parametrize("package", ["rocket_fft", "llvmlite"])
+def test_another_version_of_what_kernels_link_to_compiles_anew(package, tmp_path):
+    code = """
+        import {0}
+        {0}.__version__ += "{1}"
+        from fastscq._rules.weights import _product_series
+        fs.BDF(1).rule(0.5).weights(3)
+        print(len(_product_series.stats.cache_hits))
+    """
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    hits = [int(run_python(code.format(package, suffix), env=environment)) for suffix in ("", "", ".1")]
+    assert hits == [0, 1, 0]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="makes symbolic links")
+def test_an_editors_dangling_links_are_ignored(install):
+    for folder in [path.parent for path in install["cwd"].rglob("__init__.py")]:
+        (folder / ".#loop.py").symlink_to("user@host.1234")
+    assert run_python("print(fs.BDF(1).rule(0.5).weights(2)[1])", **install).strip() == "0.5"
