@@ -4,21 +4,19 @@ So a new function costs only its own compilation, and a recompiled one is never 
 """
 
 import functools
-import weakref
+import hashlib
 from typing import Any
 
 import numba
-import numpy as np
+from llvmlite import ir
 from numba import literal_unroll, types
 from numba.core import cgutils
 from numba.core.errors import NumbaError
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
-from .checks import Array
 from .frame import Frame, FrameType, Hook, load_field
 from .jit import kernel
-from .native import address_of, emit_call
+from .native import emit_array, emit_call
 from .views import Floats, Integers, as_complex
 
 _WRONG_SIZE = "a compiled f, jac or g returned the wrong number of values for the state"
@@ -40,9 +38,16 @@ class Call(Frame):
 class _AdapterType(FrameType):
     """A `Call` of a function of one signature, to which it passes t, then `states`, then the tuple `extra`."""
 
-    def __init__(self, signature: Any, states: tuple[Any, ...], extra: Any, is_complex: bool) -> None:
-        self.signature, self.states, self.extra, self.is_complex = signature, states, extra, is_complex
-        super().__init__(f"Adapter({signature}, {states}, {extra}, {is_complex})", Call.numba_type.fields)
+    def __init__(
+        self, result: Any, parameters: tuple[Any, ...], states: tuple[Any, ...], extra: Any, is_complex: bool
+    ) -> None:
+        self.signature, self.states, self.extra, self.is_complex = result(*parameters), states, extra, is_complex
+        super().__init__(f"Adapter({self.signature}, {states}, {extra}, {is_complex})", Call.numba_type.fields)
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        # Machine code is found by name, and adapters that different processes have cached meet in one.
+        return f"Adapter{hashlib.sha256(self.name.encode()).hexdigest()[:16]}", ()
 
 
 register_model(_AdapterType)(lambda manager, kind: models.PrimitiveModel(manager, kind, cgutils.intp_t))
@@ -107,15 +112,10 @@ def _own_copy(context: Any, builder: Any, kind: Any, floats: Any, shape: Any) ->
     shape_at, axes = cgutils.unpack_tuple(builder, shape, 2)
     last_lengths = builder.gep(_slot(context, builder, shape_at, types.int64), [axes])
     lengths = [builder.load(builder.gep(last_lengths, [axes.type(axis)])) for axis in range(-kind.ndim, 0)]
-    strides = [count.type(kind.dtype.bitwidth // 8)]
-    for length in lengths[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
     memory = context.nrt.meminfo_alloc(builder, builder.mul(count, count.type(8)))
     data = builder.bitcast(context.nrt.meminfo_data(builder, memory), context.get_data_type(kind.dtype).as_pointer())
     cgutils.raw_memcpy(builder, data, builder.inttoptr(address, data.type), count, 8)
-    copy = context.make_array(kind)(context, builder)
-    context.populate_array(copy, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=memory)
-    return copy._getvalue()
+    return emit_array(context, builder, kind, data, lengths, memory)
 
 
 def _bound(context: Any, builder: Any, parameters: Any, given: list[tuple[Any, Any]]) -> list[Any]:
@@ -139,14 +139,12 @@ def _result(typing_context: Any, call: _AdapterType) -> Any:
             (_own_copy(context, builder, kind, field(name), field("shape")), kind)
             for name, kind in zip(("point", "lagged"), call.states, strict=False)
         ]
-        extra = builder.load(_slot(context, builder, field("arguments"), call.extra))
         given = [(field("t"), types.float64), *states]
-        given += zip(cgutils.unpack_tuple(builder, extra, len(call.extra)), call.extra, strict=True)
+        if len(call.extra):
+            extra = builder.load(_slot(context, builder, field("arguments"), call.extra))
+            given += zip(cgutils.unpack_tuple(builder, extra, len(call.extra)), call.extra, strict=True)
         values = _bound(context, builder, call.signature.args, given)
-        result = emit_call(context, builder, field("function"), call.signature, values)
-        for value, kind in states:
-            context.nrt.decref(builder, kind, value)
-        return result
+        return emit_call(context, builder, field("function"), call.signature, values, released=states)
 
     return call.signature.return_type(call), generate
 
@@ -161,57 +159,56 @@ def _adapt_complex(call: Call) -> None:
     _store(as_complex(call.value), _result(call))
 
 
+def _releaser(context: Any, module: Any, kind: Any) -> Any:
+    """The destructor of memory that holds one value of this type."""
+    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, cgutils.intp_t, cgutils.voidptr_t])
+    function = ir.Function(module, signature, module.get_unique_name("release_arguments"))
+    function.linkage = "internal"
+    builder = ir.IRBuilder(function.append_basic_block())
+    pointer = builder.bitcast(function.args[0], context.get_value_type(kind).as_pointer())
+    context.nrt.decref(builder, kind, builder.load(pointer))
+    builder.ret_void()
+    return function
+
+
 @intrinsic
-def _keep(typing_context: Any, address: Any, values: Any) -> Any:
+def _in_own_memory(typing_context: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[1], _slot(context, builder, arguments[0], values))
-        context.nrt.incref(builder, values, arguments[1])
-        return context.get_dummy_value()
+        stored = context.get_value_type(values)
+        size = cgutils.intp_t(context.get_abi_sizeof(stored))
+        memory = context.nrt.meminfo_alloc_dtor(builder, size, _releaser(context, builder.module, values))
+        builder.store(arguments[0], builder.bitcast(context.nrt.meminfo_data(builder, memory), stored.as_pointer()))
+        context.nrt.incref(builder, values, arguments[0])
+        return memory
 
-    return types.none(types.int64, values), generate
-
-
-@intrinsic
-def _let_go(typing_context: Any, address: Any, values: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        context.nrt.decref(builder, values, builder.load(_slot(context, builder, arguments[0], values)))
-        return context.get_dummy_value()
-
-    return types.none(types.int64, values), generate
+    return types.MemInfoPointer(types.voidptr)(values), generate
 
 
 @kernel(allocates=True)
-def _hold(address: int, args: tuple[Any, ...], holding: bool) -> None:
-    """Put `args` at an address as compiled code sees them, or release what was put there."""
-    if holding:
-        _keep(address, args)
-    else:
-        _let_go(address, args)
+def _hold(args: tuple[Any, ...]) -> Any:
+    """Memory that holds `args`, as compiled code sees them, for as long as it lives."""
+    return _in_own_memory(args)
 
 
-def _held(args: tuple[Any, ...], kind: Any) -> Array:
-    """Memory that holds `args` for as long as it lives."""
-    if not args:
-        return np.zeros(1)
-    context = cpu_target.target_context
-    memory = np.zeros(2 + context.get_abi_sizeof(context.get_value_type(kind)) // 8)
-    _hold(address_of(memory), args, True)
-    owner = memory[:]
-    weakref.finalize(owner, lambda: _hold(address_of(memory), args, False)).atexit = False
-    return owner
-
-
-@functools.lru_cache(maxsize=256)
-def _adapter_type(function: Any, dimensions: tuple[int, ...], extra: Any, is_complex: bool, compiled: int) -> Any:
-    """`compiled` tells a recompiled function from the old one."""
-    number = types.complex128 if is_complex else types.float64
-    states = tuple(types.Array(number, count, "C") if count else number for count in dimensions)
-    _, _, arguments, _ = function.get_call_template((types.float64, *states, *extra), {})
+def _specialisation(function: Any, given: tuple[Any, ...]) -> Any:
+    """What Numba would now call for arguments of these types."""
+    if given in function.overloads:
+        return function.overloads[given]
+    _, _, arguments, _ = function.get_call_template(given, {})
     signature = function.typingctx.resolve_overload(function, function.nopython_signatures, arguments, {})
     if signature is None:
         raise TypeError("none of the function's signatures fits")
-    signature = signature.return_type(*signature.args)
-    return _AdapterType(signature, states, extra, is_complex)
+    return function.overloads[signature.args]
+
+
+@functools.cache
+def _state_types(dimensions: tuple[int, ...], is_complex: bool) -> tuple[Any, ...]:
+    number = types.complex128 if is_complex else types.float64
+    return tuple(types.Array(number, count, "C") if count else number for count in dimensions)
+
+
+_adapter_type = functools.lru_cache(maxsize=256)(_AdapterType)
+_NO_ARGUMENTS = types.Tuple(())
 
 
 def attach(call: Call, function: Any, args: tuple[Any, ...], dimensions: tuple[int, ...], is_complex: bool) -> Any:
@@ -219,15 +216,18 @@ def attach(call: Call, function: Any, args: tuple[Any, ...], dimensions: tuple[i
 
     Returns what must live as long as the call does, or None if Numba cannot type the call.
     """
+    states = _state_types(dimensions, is_complex)
     try:
-        extra = numba.typeof(args) if args else types.Tuple(())
-        versions = hash(tuple(compiled.entry_point for compiled in function.overloads.values()))
-        kind = _adapter_type(function, dimensions, extra, is_complex, versions)
-        compiled = function.overloads[kind.signature.args]
+        extra = numba.typeof(args) if args else _NO_ARGUMENTS
+        compiled = _specialisation(function, (types.float64, *states, *extra))
+        if compiled.objectmode:
+            return None
+        signature = compiled.signature
+        kind = _adapter_type(signature.return_type, tuple(signature.args), states, extra, is_complex)
         call.evaluate = Hook(_adapt_complex if is_complex else _adapt_real, signature=kind)
-        memory = _held(args, extra)
+        memory = _hold(args) if args else None
     except (NumbaError, ValueError, TypeError, KeyError):
         return None
     call.function = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-    call.arguments = address_of(memory)
-    return compiled, memory
+    call.arguments = 0 if memory is None else memory.data
+    return compiled, memory, args  # some arguments, such as records, only borrow their memory

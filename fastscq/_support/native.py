@@ -3,6 +3,7 @@
 Calling by address lets one cached time loop serve every history method and every user function.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,43 +13,67 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .checks import Array
+from .views import ViewType, packed
+
+_NO_ROOM = "this history has no memory left to grow into; use fewer unknowns, or for a History the method 'soe'"
 
 
 def address_of(values: Array) -> int:
-    return int(values.ctypes.data)
+    return values.__array_interface__["data"][0]
 
 
 def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     raw = np.zeros(size + 8)
     skip = -address_of(raw) % 64 // 8
     return raw[skip : skip + size].reshape(shape)
 
 
-def vector_reader(element: Any) -> Any:
-    """An intrinsic (address, size) -> one-dimensional array that does not own its memory."""
-    array_type = types.Array(element, 1, "C")
+def array_reader(element: Any, dimensions: int = 1) -> Any:
+    """An intrinsic (address, size or shape) -> contiguous array that does not own its memory."""
+    array_type = types.Array(element, dimensions, "C")
+    shape_type = types.intp if dimensions == 1 else types.UniTuple(types.intp, dimensions)
 
-    def define(typing_context: Any, address: Any, size: Any) -> Any:
+    def define(typing_context: Any, address: Any, shape: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            stored = context.get_data_type(element)
-            item_size = context.get_constant(types.intp, context.get_abi_sizeof(stored))
-            view = context.make_array(array_type)(context, builder)
-            data = builder.inttoptr(arguments[0], stored.as_pointer())
-            context.populate_array(
-                view, data=data, shape=[arguments[1]], strides=[item_size], itemsize=item_size, meminfo=None
-            )
-            return view._getvalue()
+            lengths = arguments[1:] if dimensions == 1 else cgutils.unpack_tuple(builder, arguments[1])
+            data = builder.inttoptr(arguments[0], context.get_data_type(element).as_pointer())
+            return emit_array(context, builder, array_type, data, lengths, None)
 
-        return array_type(types.int64, types.intp), generate
+        return array_type(types.int64, shape_type), generate
 
     return intrinsic(define)
 
 
-floats_at = vector_reader(types.float64)
-complexes_at = vector_reader(types.complex128)
-integers_at = vector_reader(types.int64)
+def emit_array(context: Any, builder: Any, kind: Any, data: Any, lengths: Any, owner: Any) -> Any:
+    """Emit a contiguous array of this type and shape on `data`."""
+    strides = [context.get_constant(types.intp, kind.dtype.bitwidth // 8)]
+    for length in lengths[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    array = context.make_array(kind)(context, builder)
+    context.populate_array(array, data=data, shape=list(lengths), strides=strides, itemsize=strides[-1], meminfo=owner)
+    return array._getvalue()
+
+
+floats_at = array_reader(types.float64)
+complexes_at = array_reader(types.complex128)
+integers_at = array_reader(types.int64)
+
+
+def _view_reader(element: Any) -> Any:
+    """An intrinsic (address, size) -> view."""
+
+    def define(typing_context: Any, address: Any, size: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return packed(builder, *arguments)
+
+        return ViewType(element, 1)(types.int64, types.int64), generate
+
+    return intrinsic(define)
+
+
+float_view, integer_view = _view_reader(types.float64), _view_reader(types.int64)
 
 
 def record_reader(dtype: np.dtype[Any]) -> Any:
@@ -76,11 +101,16 @@ def data_address(typing_context: Any, values: Any) -> Any:
     return types.int64(values), generate
 
 
-def emit_call(context: Any, builder: Any, address: Any, signature: Any, values: Any) -> Any:
-    """Emit a call of the compiled function at `address`, whose exceptions pass through."""
+def emit_call(context: Any, builder: Any, address: Any, signature: Any, values: Any, released: Any = ()) -> Any:
+    """Emit a call of the compiled function at `address`, whose exceptions pass through.
+
+    However it ends, the references in `released`, as (value, type) pairs, are then given up.
+    """
     convention, result_type = context.call_conv, signature.return_type
     callee = builder.inttoptr(address, convention.get_function_type(result_type, signature.args).as_pointer())
     status, result = convention.call_function(builder, callee, result_type, signature.args, values)
+    for value, kind in released:
+        context.nrt.decref(builder, kind, value)
     with cgutils.if_unlikely(builder, status.is_error):
         convention.return_status_propagate(builder, status)
     return result
@@ -110,6 +140,32 @@ def call_python(typing_context: Any, identity: Any) -> Any:
         python.gil_release(gil)
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
             context.call_conv.return_exc(builder)
+        return context.get_dummy_value()
+
+    return types.none(types.int64), generate
+
+
+@intrinsic
+def ask_for_room(typing_context: Any, identity: Any) -> Any:
+    """`call_python` for a function that allocates, where a user's compiled try/except may be around.
+
+    Numba's except clause would leave a Python error set, so a failure is raised anew, as a kernel's own.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        python = context.get_python_api(builder)
+        gil = python.gil_ensure()
+        result = python.call_function_objargs(builder.inttoptr(arguments[0], python.pyobj), [])
+        is_interrupt = builder.icmp_unsigned(
+            "==", python.err_occurred(), python.get_c_object("PyExc_KeyboardInterrupt")
+        )
+        python.err_clear()
+        python.decref(result)
+        python.gil_release(gil)
+        with cgutils.if_unlikely(builder, is_interrupt):
+            context.call_conv.return_user_exc(builder, KeyboardInterrupt)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
+            context.call_conv.return_user_exc(builder, MemoryError, (_NO_ROOM,))
         return context.get_dummy_value()
 
     return types.none(types.int64), generate
