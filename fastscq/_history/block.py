@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from .._support.jit import kernel
-from .._support.native import call_kernel, call_python, floats_at, fma, record_reader
-from .product import ACCUMULATE, LANES, TILE_ROWS, product
+from .._support.lanes import NATIVE_LANES
+from .._support.native import ask_for_room, call_kernel, call_python, float_view, fma, record_reader, smaller
+from .product import ACCUMULATE, TILE_ROWS, product
 
 _INTEGER_FIELDS = (
     "count",  # values pushed
     "position",  # count within the block
     "capacity",  # values that fit before `grow` must be called
+    "limit",  # values that may ever be pushed
     "width",
     "stride",  # columns of a panel
     "panels",
@@ -27,43 +29,48 @@ _INTEGER_FIELDS = (
     "scratch",  # a block of one panel for each thread
     "method",  # the method's own tables
     "catch_up",  # the method's kernel (address, first panel, end panel, thread)
+    "product",  # from `product_for`
     "grow",  # Python functions, by id
     "spread",
     "twin",  # the engine for the imaginary part of complex weights
-    "spare",
+    "slot",  # where a `History` passes one value in or out
 )
 HEADER = np.dtype([*((name, np.int64) for name in _INTEGER_FIELDS), ("w0", np.float64)])
 header_at = record_reader(HEADER)
 
+# For each value of a plain int, Numba would compile another copy of the kernel that it is passed to.
+ZERO, _BACKWARDS, _ACCUMULATE, _TILE_ROWS = np.array([0, -1, ACCUMULATE, TILE_ROWS], np.int64)
+_FULL = "this history is full: it takes steps + 1 values; give a larger steps, or steps=None"
 
-@kernel(inline=True, allocates=True)
+
+@kernel(inline=True)
 def panel_rows(header: Any, panel: int) -> Any:
     """The modes and then the block of one panel, flat."""
     size = (header.modes + header.block) * header.stride
-    return floats_at(header.state + 8 * panel * size, size)
+    return float_view(header.state + 8 * panel * size, size)
 
 
-@kernel(inline=True, allocates=True)
+@kernel(inline=True)
 def block_rows(header: Any, panel: int, first: int) -> Any:
     """The block of one panel from row `first` on, flat."""
     row = panel * (header.modes + header.block) + header.modes + first
-    return floats_at(header.state + 8 * row * header.stride, (header.block - first) * header.stride)
+    return float_view(header.state + 8 * row * header.stride, (header.block - first) * header.stride)
 
 
-@kernel(inline=True, allocates=True)
+@kernel(inline=True)
 def scratch_rows(header: Any, thread: int) -> Any:
     size = header.block * header.stride
-    return floats_at(header.scratch + 8 * thread * size, size)
+    return float_view(header.scratch + 8 * thread * size, size)
 
 
 @kernel(inline=True)
 def used_columns(header: Any, panel: int) -> int:
-    return min(header.stride, header.width - panel * header.stride)
+    return smaller(header.stride, header.width - panel * header.stride)
 
 
 @kernel(inline=True)
 def padded_columns(header: Any, panel: int) -> int:
-    return min(header.stride, (used_columns(header, panel) + LANES - 1) & -LANES)
+    return smaller(header.stride, (header.width - panel * header.stride + NATIVE_LANES - 1) & -NATIVE_LANES)
 
 
 @kernel(inline=True)
@@ -73,41 +80,39 @@ def copy(target: Any, source: Any, count: int) -> None:
 
 
 @kernel(inline=True)
+def clear(values: Any) -> None:
+    for i in range(len(values)):
+        values[i] = 0.0
+
+
+@kernel(inline=True)
 def add_lagged(header: Any, panel: int, out: Any, rows: int, values: Any, depth: int, lag: int) -> None:
     """out[i] += sum_k w_{lag + i - k} values[k], where weights before w_0 are zero."""
-    lags = floats_at(header.lags, header.lag_count)
+    lags = float_view(header.lags, header.lag_count)
     shape = (rows, padded_columns(header, panel), depth)
-    product(out, lags, header.block + lag, np.int64(-1), values, header.stride, shape, np.int64(ACCUMULATE))
+    product(header.product, out, lags, header.block + lag, _BACKWARDS, values, header.stride, shape, _ACCUMULATE)
 
 
 @kernel(inline=True)
 def refresh(header: Any, panel: int) -> None:
     """Add the block's values so far to its next four rows, so that a step itself sums at most three."""
     done = header.position
-    add_lagged(
-        header,
-        panel,
-        block_rows(header, panel, done),
-        np.int64(TILE_ROWS),
-        block_rows(header, panel, np.int64(0)),
-        done,
-        done,
-    )
+    add_lagged(header, panel, block_rows(header, panel, done), _TILE_ROWS, block_rows(header, panel, ZERO), done, done)
 
 
 @kernel(inline=True)
 def past_number(address: int) -> float:
     """The history sum of an engine of width 1."""
     header = header_at(address)
-    rows, lags = block_rows(header, 0, 0), floats_at(header.lags + 8 * header.block, TILE_ROWS)
-    position = np.uint64(header.position)
-    total, recent = rows[position], header.position % TILE_ROWS
+    rows, lags = block_rows(header, ZERO, ZERO), float_view(header.lags + 8 * header.block, TILE_ROWS)
+    position = header.position
+    total, recent = rows[position], header.position & (TILE_ROWS - 1)
     if recent > 2:
-        total = fma(lags[3], rows[position - np.uint64(3)], total)
+        total = fma(lags[3], rows[position - 3], total)
     if recent > 1:
-        total = fma(lags[2], rows[position - np.uint64(2)], total)
+        total = fma(lags[2], rows[position - 2], total)
     if recent > 0:
-        total = fma(lags[1], rows[position - np.uint64(1)], total)
+        total = fma(lags[1], rows[position - 1], total)
     return total
 
 
@@ -118,14 +123,14 @@ def past_vector(address: int, out: Any, scale: float) -> None:
     if header.width == 1:
         out[0] = scale * past_number(address)
         return
-    lags, position = floats_at(header.lags + 8 * header.block, TILE_ROWS), header.position
-    recent = position % TILE_ROWS
+    lags, position = float_view(header.lags + 8 * header.block, TILE_ROWS), header.position
+    recent = position & (TILE_ROWS - 1)
     # Rows that are not yet there stand in as the current row with weight zero, which keeps this one loop.
     w1, w2, w3 = lags[1] * (recent > 0), lags[2] * (recent > 1), lags[3] * (recent > 2)
     for panel in range(header.panels):
         target, pending = out[panel * header.stride :], block_rows(header, panel, position)
-        u1 = block_rows(header, panel, position - min(recent, 1))
-        u2 = block_rows(header, panel, position - min(recent, 2))
+        u1 = block_rows(header, panel, position - smaller(recent, 1))
+        u2 = block_rows(header, panel, position - smaller(recent, 2))
         u3 = block_rows(header, panel, position - recent)
         for i in range(used_columns(header, panel)):
             target[i] = scale * fma(w1, u1[i], fma(w2, u2[i], fma(w3, u3[i], pending[i])))
@@ -150,14 +155,16 @@ def move_on(address: int, steps: int) -> None:
 def make_room(address: int) -> None:
     header = header_at(address)
     if header.count >= header.capacity:
-        call_python(header.grow)
+        if header.count >= header.limit:
+            raise ValueError(_FULL)
+        ask_for_room(header.grow)
 
 
 @kernel(inline=True)
 def push_number(address: int, value: float) -> None:
     make_room(address)
     header = header_at(address)
-    block_rows(header, 0, header.position)[0] = value
+    block_rows(header, ZERO, header.position)[0] = value
     move_on(address, 1)
 
 
@@ -180,19 +187,19 @@ def push_rows(address: int, values: Any) -> None:
 def convolve_rows(address: int, values: Any, out: Any) -> None:
     """The whole sums of known values; both arrays are flat. Only the last call may end in mid-block."""
     header = header_at(address)
-    width, stride, sums = header.width, header.stride, scratch_rows(header, 0)
+    width, stride, sums = header.width, header.stride, scratch_rows(header, ZERO)
     total = len(values) // width
     for first in range(0, total, header.block):
-        count = min(header.block, total - first)
+        count = smaller(header.block, total - first)
         # With one unknown, a block is a single run of memory.
         runs = 1 if width == 1 else count
         for panel in range(header.panels):
-            rows, start = block_rows(header, panel, np.int64(0)), first * width + panel * stride
+            rows, start = block_rows(header, panel, ZERO), first * width + panel * stride
             length = count if width == 1 else used_columns(header, panel)
             copy(sums, rows, len(rows))
             for run in range(runs):
                 copy(rows[run * stride :], values[start + run * width :], length)
-            add_lagged(header, panel, sums, header.block, rows, count, np.int64(0))
+            add_lagged(header, panel, sums, header.block, rows, count, ZERO)
             for run in range(runs):
                 copy(out[start + run * width :], sums[run * stride :], length)
         if count == header.block:

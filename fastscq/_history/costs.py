@@ -4,7 +4,7 @@ import math
 
 from .._rules.exponentials import LONGEST_WINDOW, window_length
 from .._rules.generating import GeneratingFunction
-from .engine import panel_layout
+from .product import LANES
 
 DIRECT_REACH = 256  # the FFT history sums lags below this directly
 _LEVEL_RATIO = 8
@@ -33,7 +33,7 @@ def fft_levels(capacity: int, limit: int) -> list[tuple[int, int]]:
 
 def estimated_costs(function: GeneratingFunction, width: int, steps: int, tol: float) -> dict[str, float]:
     """The time of a whole run by each method that could win, set-up included."""
-    columns = math.prod(panel_layout(width))
+    columns = width if width == 1 else -(-width // LANES) * LANES
     work, multiply_add = steps * columns, _MULTIPLY_ADD if columns >= 12 else _NARROW_MULTIPLY_ADD
     direct = work * steps / 2 * multiply_add
     if direct < _FFT_SET_UP or steps < DIRECT_REACH:  # estimating the others would itself cost a good share

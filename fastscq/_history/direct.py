@@ -10,8 +10,8 @@ from .._rules.weights import weights
 from .._support.checks import Array
 from .._support.jit import kernel
 from .._support.memory import require_memory
-from .._support.native import address_of, aligned_zeros, floats_at, integers_at
-from .block import add_lagged, block_rows, copy, header_at, refresh
+from .._support.native import address_of, aligned_zeros, float_view, integer_view, larger, smaller
+from .block import ZERO, add_lagged, block_rows, clear, copy, header_at, refresh
 from .engine import Engine, from_panels, panel_layout, to_panels
 
 BLOCK = 32
@@ -19,28 +19,23 @@ _FIRST_CAPACITY = 255
 _ROWS_IN_CACHE = 128
 
 
-@kernel(inline=True, allocates=True)
+@kernel(inline=True)
 def stored_rows(header: Any, panel: int) -> Any:
     """Every value of one panel, flat."""
-    store = integers_at(header.method, 2)
+    store = integer_view(header.method, 2)
     size = store[1] * header.stride
-    return floats_at(store[0] + 8 * panel * size, size)
+    return float_view(store[0] + 8 * panel * size, size)
 
 
-@kernel(inner=True)
+@kernel(inline=True)
 def store_and_sum(header: Any, panel: int, reach: int) -> None:
     """Store the finished block, and start the next with what the last `reach` values add to it."""
-    rows, store, stride, count = (
-        block_rows(header, panel, np.int64(0)),
-        stored_rows(header, panel),
-        header.stride,
-        header.count,
-    )
+    rows, store = block_rows(header, panel, ZERO), stored_rows(header, panel)
+    stride, count = header.stride, header.count
     copy(store[(count - BLOCK) * stride :], rows, len(rows))
-    for i in range(len(rows)):
-        rows[i] = 0.0
-    for first in range(max(0, count - reach), count, _ROWS_IN_CACHE):
-        depth = min(_ROWS_IN_CACHE, count - first)
+    clear(rows)
+    for first in range(larger(0, count - reach), count, _ROWS_IN_CACHE):
+        depth = smaller(_ROWS_IN_CACHE, count - first)
         add_lagged(header, panel, rows, header.block, store[first * stride :], depth, count - first)
 
 

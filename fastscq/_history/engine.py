@@ -14,9 +14,10 @@ from numba import types
 from .._support import files
 from .._support.checks import Array
 from .._support.jit import kernel_address
+from .._support.lanes import NATIVE_LANES
 from .._support.native import address_of, aligned_zeros
 from .block import HEADER
-from .product import LANES
+from .product import LANES, product_for
 
 # The rows of a large system come from main memory, which favours long runs; a small one's panel should fit in cache.
 _PANEL_COLUMNS, _LARGE_PANEL_COLUMNS, _LARGE_WIDTH = 264, 1512, 2**15
@@ -27,7 +28,8 @@ def panel_layout(width: int) -> tuple[int, int]:
     if width == 1:
         return 1, 1
     panels = -(-width // (_PANEL_COLUMNS if width < _LARGE_WIDTH else _LARGE_PANEL_COLUMNS))
-    multiple = LANES if panels == 1 else 3 * LANES
+    lanes = LANES if width <= LANES else NATIVE_LANES
+    multiple = lanes if panels == 1 else 3 * lanes
     stride = -(-width // (panels * multiple)) * multiple
     return -(-width // stride), stride
 
@@ -44,20 +46,10 @@ def from_panels(panels: Array, width: int) -> Array:
     return np.ascontiguousarray(panels.transpose(1, 0, 2).reshape(rows, count * stride)[:, :width])
 
 
-@functools.cache
-def _entry(catch_up: Any) -> int:
-    return kernel_address(catch_up, *[types.int64] * 4)
-
-
 def _grow(reference: "weakref.ref[Engine]") -> None:
     engine = reference()
     assert engine is not None
-    if engine.count >= engine.limit:
-        raise ValueError(
-            f"this history is full: steps={engine.limit - 1} allows {engine.limit} values; "
-            "give a larger steps, or steps=None"
-        )
-    engine.enlarge()
+    engine.make_room()
 
 
 class Engine:
@@ -72,7 +64,7 @@ class Engine:
         self.address = address_of(self.header)
         # A weak reference lets a large engine be freed at once, without waiting for the cycle collector.
         self._grow = functools.partial(_grow, weakref.ref(self))
-        self.header["grow"], self.header["width"] = id(self._grow), width
+        self.header["grow"], self.header["width"], self.header["limit"] = id(self._grow), width, limit
 
     def _install(
         self, catch_up: Any, weights: Array, block: int, modes: int, capacity: int, tables: list[Array]
@@ -80,13 +72,13 @@ class Engine:
         """Allocate an empty state. The first of `tables` is what `catch_up` finds at header.method."""
         panels, stride = panel_layout(self.width)
         self._catch_up, self._tables, self.block = catch_up, tables, block
-        self._lags = np.r_[np.zeros(block), weights]
+        self._lags = np.concatenate([np.zeros(block), weights])
         self._state, self._scratch = aligned_zeros(panels, modes + block, stride), aligned_zeros(block, stride)
         fields = {
             "count": 0, "position": 0, "capacity": capacity, "stride": stride, "panels": panels, "modes": modes,
             "block": block, "state": address_of(self._state), "lags": address_of(self._lags),
             "lag_count": len(self._lags), "scratch": address_of(self._scratch), "method": address_of(tables[0]),
-            "catch_up": _entry(catch_up), "w0": weights[0],
+            "catch_up": kernel_address(catch_up, *[types.int64] * 4), "product": product_for(stride), "w0": weights[0],
         }  # fmt: skip
         for name, value in fields.items():
             self.header[name] = value
@@ -99,13 +91,23 @@ class Engine:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in (self._lags, self._state, self._scratch, *self._tables))
 
+    def make_room(self) -> None:
+        """For one more value. A kernel that fails at this can only say so in fixed words."""
+        if self.count >= self.limit:
+            raise ValueError(
+                f"this history is full: steps={self.limit - 1} allows {self.limit} values; "
+                "give a larger steps, or steps=None"
+            ) from None
+        if self.count >= self.header["capacity"]:
+            self.enlarge()
+
     def enlarge(self) -> None:
         raise NotImplementedError
 
     def _adopt(self, other: "Engine") -> None:
         """Take over another engine's memory, keeping the address that running kernels hold."""
         own = {name: self.__dict__[name] for name in ("header", "address", "_grow")}
-        for name in ("grow", "twin", "spare"):
+        for name in ("grow", "twin", "slot"):
             other.header[name] = self.header[name]
         previous = dict(self.__dict__)  # keeps the old memory alive while the header still points to it
         self.__dict__.update(other.__dict__ | own)

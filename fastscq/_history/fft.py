@@ -10,13 +10,25 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+from numba import types
 from rocket_fft import c2r, r2c
 
 from .._rules.weights import transient_length, weight_sequence
 from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.native import address_of, aligned_zeros, floats_at, fma, integers_at
-from .block import block_rows, copy, header_at, push_rows, refresh
+from .._support.jit import kernel, kernel_address
+from .._support.lanes import MOST_LANES, NATIVE_LANES, if_below, lane_numbers, load, multiply_add, spread, store
+from .._support.native import (
+    address_of,
+    aligned_zeros,
+    array_reader,
+    call_kernel,
+    data_address,
+    float_view,
+    integer_view,
+    larger,
+    smaller,
+)
+from .block import ZERO, block_rows, clear, copy, header_at, push_rows, refresh
 from .costs import DIRECT_REACH, fft_levels
 from .direct import BLOCK, DirectEngine, store_and_sum, stored_rows
 from .engine import panel_layout
@@ -24,91 +36,96 @@ from .engine import panel_layout
 _REPLAYED_AT_ONCE = 2**22
 _LONGEST_FILTER = 8192
 _STRETCH = 512  # entries of a spectrum that stay in cache while all parts are added
+_LEVEL_WORDS = 4  # in the directory: the length of a part, the parts, the recent spectra, the weights' spectra
+
+_signal_at, _spectrum_at = array_reader(types.float64, 2), array_reader(types.complex128, 2)
+_AXES = np.zeros(1, np.int64)
 
 
 @kernel(inline=True)
-def _multiply_add(total: Any, values: Any, weights: Any, first: int, count: int, stride: int, half: int) -> None:
-    """total += values * weights for `count` frequencies from `first`. Imaginary parts follow the real ones."""
-    real, imag = total[: count * stride], total[count * stride :]
-    x, y = values[first * stride :], values[(half + first) * stride :]
-    a, b = weights[first:], weights[half + first :]
-    if stride == 1:
-        for k in range(count):
-            real[k] = fma(a[k], x[k], fma(-b[k], y[k], real[k]))
-        for k in range(count):
-            imag[k] = fma(a[k], y[k], fma(b[k], x[k], imag[k]))
-        return
-    for k in range(count):
-        real_k, imag_k, x_k, y_k, a_k, b_k = (
-            real[k * stride :],
-            imag[k * stride :],
-            x[k * stride :],
-            y[k * stride :],
-            a[k],
-            b[k],
-        )
-        for j in range(stride):
-            real_k[j] = fma(a_k, x_k[j], fma(-b_k, y_k[j], real_k[j]))
-        for j in range(stride):
-            imag_k[j] = fma(a_k, y_k[j], fma(b_k, x_k[j], imag_k[j]))
+def _add(total: Any, values: Any) -> None:
+    for i in range(0, len(total), NATIVE_LANES):
+        store(total, i, load(total, i) + load(values, i))
 
 
-@kernel(inner=True, allocates=True)
-def _add_level(header: Any, panel: int, level: Any) -> None:
-    """Add one level's share of the next `length` sums to the store's rows that are not yet in use."""
-    length, parts, stride, count = level[0], level[1], header.stride, header.count
-    half, size, turn = length + 1, 2 * (length + 1) * stride, count // length
-    store, axes = stored_rows(header, panel), np.zeros(1, np.int64)
-    signal, spectrum = np.empty((2 * length, stride)), np.empty((half, stride), np.complex128)
-    samples, frequencies = signal.reshape(-1), spectrum.reshape(-1)
-    missing = length * stride if turn == 1 else 0
-    for i in range(missing):
-        samples[i] = 0.0
-    copy(samples[missing:], store[(count - 2 * length) * stride + missing :], len(samples) - missing)
-    r2c(signal, spectrum, axes, True, 1.0, 1)
-
-    recent = floats_at(level[2] + 8 * panel * parts * size, parts * size)
-    real = recent[turn % parts * size :]
-    imag = real[half * stride :]
-    for i in range(half * stride):
-        real[i], imag[i] = frequencies[i].real, frequencies[i].imag
-    together = max(1, _STRETCH // stride)
-    total = np.empty(2 * together * stride)
-    for first in range(0, half, together):
-        taken = min(together, half - first)
-        for i in range(2 * taken * stride):
-            total[i] = 0.0
-        for part in range(min(parts, turn)):
-            weights = floats_at(level[3] + 16 * part * half, 2 * half)
-            _multiply_add(total, recent[(turn - part) % parts * size :], weights, first, taken, stride, half)
-        target, imag = frequencies[first * stride :], total[taken * stride :]
-        for i in range(taken * stride):
-            target[i] = complex(total[i], imag[i])
-
-    c2r(spectrum, signal, axes, False, 0.5 / length, 1)
-    pending, sums = store[count * stride :], samples[length * stride :]
-    for i in range(min(len(sums), len(pending))):
-        pending[i] += sums[i]
+@kernel(inline=True)
+def _add_products(total: Any, values: Any, weights: Any, first: int, end: int, stride: int) -> None:
+    """total += values * weights for entries `first` to `end`. In all three, imaginary parts follow the real ones."""
+    imag, weights_imag, total_imag = len(values) >> 1, len(weights) >> 1, len(total) >> 1
+    frequency, column = first // stride, 0
+    for i in range(first, end, NATIVE_LANES):
+        if stride == 1:
+            a, b = load(weights, i), load(weights, weights_imag + i)
+        else:
+            a, b = spread(weights[frequency]), spread(weights[weights_imag + frequency])
+            if stride < NATIVE_LANES:  # a vector holds two frequencies
+                frequency += 1
+                a = if_below(lane_numbers(), stride, a, weights[frequency])
+                b = if_below(lane_numbers(), stride, b, weights[weights_imag + frequency])
+            column += NATIVE_LANES
+            if column >= stride:
+                frequency, column = frequency + 1, 0
+        x, y, place = load(values, i), load(values, imag + i), i - first
+        store(total, place, multiply_add(a, x, load(total, place) - b * y))
+        store(total, total_imag + place, multiply_add(a, y, multiply_add(b, x, load(total, total_imag + place))))
 
 
 @kernel(allocates=True)
+def _add_level(address: int, panel: int, directory: int) -> None:
+    """Add one level's share of the next `length` sums to the store's rows that are not yet in use."""
+    header, level = header_at(address), integer_view(directory, _LEVEL_WORDS)
+    length, parts, stride, count = level[0], level[1], header.stride, header.count
+    turn, stretch, used = count // length, length * stride, (length + 1) * stride
+    padded, together = (
+        (length + MOST_LANES) * stride,
+        larger(1, _STRETCH // (MOST_LANES * stride)) * MOST_LANES * stride,
+    )
+    work = np.empty(2 * (stretch + used + together))
+    samples = float_view(data_address(work), 2 * stretch)
+    frequencies = float_view(data_address(samples) + 16 * stretch, 2 * used)
+    total = float_view(data_address(frequencies) + 16 * used, 2 * together)
+    signal = _signal_at(data_address(samples), (2 * length, stride))
+    spectrum = _spectrum_at(data_address(frequencies), (length + 1, stride))
+
+    values, missing = stored_rows(header, panel), stretch if turn == 1 else 0
+    clear(samples[:missing])
+    copy(samples[missing:], values[count * stride - 2 * stretch + missing :], 2 * stretch - missing)
+    r2c(signal, spectrum, _AXES, True, 1.0, 1)
+
+    recent = level[2] + 16 * panel * parts * padded
+    newest = float_view(recent + 16 * (turn % parts) * padded, 2 * padded)
+    for i in range(used):
+        newest[i], newest[padded + i] = frequencies[2 * i], frequencies[2 * i + 1]
+    for first in range(0, used, together):
+        end = smaller(first + together, used)
+        clear(total)
+        for part in range(smaller(parts, turn)):
+            older = float_view(recent + 16 * ((turn - part) % parts) * padded, 2 * padded)
+            weights = float_view(level[3] + 16 * part * (length + MOST_LANES), 2 * (length + MOST_LANES))
+            _add_products(total, older, weights, first, end, stride)
+        for i in range(first, end):
+            frequencies[2 * i], frequencies[2 * i + 1] = total[i - first], total[together + i - first]
+
+    c2r(spectrum, signal, _AXES, False, 0.5 / length, 1)
+    pending = values[count * stride :]
+    _add(pending[:stretch], samples[stretch:])
+    work[0] = 0.0  # Numba frees an array after its last use, and does not see the views
+
+
+@kernel()
 def _catch_up(address: int, first: int, end: int, thread: int) -> None:
     header = header_at(address)
+    directory = integer_view(header.method, 4)
     for panel in range(first, end):
         if header.position < BLOCK:
             refresh(header, panel)
             continue
         store_and_sum(header, panel, header.lag_count - 2 * BLOCK)
-        for index in range(integers_at(header.method, 3)[2]):
-            level = integers_at(header.method + 8 * (3 + 4 * index), 4)
-            if header.count % level[0] == 0:
-                _add_level(header, panel, level)
-        rows, pending = (
-            block_rows(header, panel, np.int64(0)),
-            stored_rows(header, panel)[header.count * header.stride :],
-        )
-        for i in range(len(rows)):
-            rows[i] += pending[i]
+        for index in range(directory[2]):
+            level = header.method + 8 * (len(directory) + _LEVEL_WORDS * index)
+            if header.count & (integer_view(level, 1)[0] - 1) == 0:
+                call_kernel(directory[3], (address, panel, level))
+        _add(block_rows(header, panel, ZERO), stored_rows(header, panel)[header.count * header.stride :])
 
 
 class FftEngine(DirectEngine):
@@ -118,7 +135,7 @@ class FftEngine(DirectEngine):
     def bytes_needed(width: int, capacity: int, limit: int) -> int:
         panels, stride = panel_layout(width)
         levels = fft_levels(capacity, limit)
-        spectra = sum(16 * (length + 1) * parts for length, parts in levels) * (panels * stride + 2)
+        spectra = sum(16 * (length + MOST_LANES) * parts for length, parts in levels) * (panels * stride + 2)
         transforms = 32 * stride * max((length for length, _ in levels), default=0)
         return DirectEngine.bytes_needed(width, capacity, limit) + spectra + transforms
 
@@ -132,12 +149,13 @@ class FftEngine(DirectEngine):
             self._function, max((length * (parts + 1) for length, parts in levels), default=reach)
         )
         tables = [self._store]
-        directory.append(len(levels))
+        directory += [len(levels), kernel_address(_add_level, *[types.int64] * 3) if levels else 0]
         for length, parts in levels:
-            spectra, recent = aligned_zeros(parts, 2, length + 1), aligned_zeros(panels, parts, 2, length + 1, stride)
+            padded = length + MOST_LANES  # its length + 1 frequencies, in whole vectors
+            spectra, recent = aligned_zeros(parts, 2, padded), aligned_zeros(panels, parts, 2, padded, stride)
             for part, spectrum in enumerate(spectra, 1):
                 transformed = scipy.fft.rfft(getattr(weights.values(part * length, length), self._part), 2 * length)
-                spectrum[0], spectrum[1] = transformed.real, transformed.imag
+                spectrum[:, : length + 1] = transformed.real, transformed.imag
             tables += [spectra, recent]
             directory += [length, parts, address_of(recent), address_of(spectra)]
         nearby = np.r_[self._weights(reach), np.zeros(BLOCK)]

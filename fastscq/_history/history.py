@@ -1,15 +1,18 @@
 """The history sum as an object, for other people's solvers."""
 
 import math
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._rules.rule import Rule, generating_function
 from .._rules.scheme import describe, from_description
 from .._support import checks, files
 from .._support.checks import Array
+from .._support.handle import Handle, Slot
 from .._support.native import address_of
 from . import compiled
 from .engine import Engine
@@ -35,7 +38,7 @@ def _is_complex(dtype: Any) -> bool:
     return kind == "c"
 
 
-class History:
+class History(Handle):
     """The running convolution of a rule's weights with values pushed one step at a time.
 
     With u_0 .. u_{n-1} pushed, `past()` is w_1 u_{n-1} + ... + w_n u_0, so the whole sum at step n is
@@ -69,12 +72,12 @@ class History:
     def __init__(
         self,
         rule: Rule,
-        shape: Any = (),
+        shape: int | Sequence[int] = (),
         *,
         steps: int | None = None,
         method: str = "auto",
         tol: float = 1e-12,
-        dtype: Any = float,
+        dtype: DTypeLike = float,
     ) -> None:
         self._configure(rule, shape, steps, tol, dtype)
         function, width = generating_function(rule), self._width
@@ -92,20 +95,17 @@ class History:
         self._is_real_number = not self._shape and not self._complex
 
     def _attach(self, engines: list[Engine]) -> None:
-        first = engines[0]
-        self._engines, self._address = engines, first.address
-        # Two values of working memory, then the shape for compiled callers.
-        self._spare = np.zeros(2 * self._width + len(self._shape))
-        self._spare[2 * self._width :].view(np.int64)[:] = self._shape
-        self._value = self._spare[: self._width].view(complex if self._complex else float).reshape(self._shape)
-        first.header["spare"] = address_of(self._spare)
-        first.header["twin"] = engines[1].address if engines[1:] else 0
-        self._numba_type_ = compiled.HistoryType(len(self._shape), self._complex, len(engines) > 1)
+        self._engines, self._slots = engines, [Slot(self._shape, self._complex) for _ in engines]
+        for engine, slot in zip(engines, self._slots, strict=True):
+            engine.header["slot"] = address_of(slot.floats)
+        engines[0].header["twin"] = engines[1].address if engines[1:] else 0
+        self._slot = self._slots[0]
+        self._expose(compiled.HistoryType(self._slot, len(engines) > 1), engines[0].address, self._slot)
         weights = [float(engine.header["w0"]) for engine in engines]
         self._w0 = complex(*weights) if weights[1:] else weights[0]
 
     @property
-    def w0(self) -> Any:
+    def w0(self) -> float | complex:
         """The weight of the value that is not yet pushed."""
         return self._w0
 
@@ -122,9 +122,9 @@ class History:
     @property
     def nbytes(self) -> int:
         """The memory held, in bytes."""
-        return self._spare.nbytes + sum(engine.nbytes for engine in self._engines)
+        return sum(slot.memory.nbytes for slot in self._slots) + sum(engine.nbytes for engine in self._engines)
 
-    def past(self, out: Array | None = None) -> Any:
+    def past(self, out: Array | None = None) -> float | complex | Array:
         """The sum of w_j u_{n-j} for j = 1..n, with n values pushed. It changes nothing.
 
         Parameters
@@ -134,34 +134,27 @@ class History:
         """
         if self._is_real_number and out is None:
             return compiled.past_real(self._address)
-        compiled.past_to_spare(self._address)
-        if out is None:
-            return self._value.copy() if self._shape else self._value.item()
-        if not isinstance(out, np.ndarray) or out.dtype != self._value.dtype:
-            raise TypeError(f"out must be an array of dtype {self._value.dtype}, got {checks.shown(out)}")
-        if out.shape != self._shape or not out.flags.writeable:
-            raise ValueError(f"out must be writable and of shape {self._shape}, got shape {out.shape}")
-        out[...] = self._value
-        return out
+        compiled.past_to_slot(self._address)
+        return self._slot.get(out)
 
-    def push(self, u: Any) -> None:
+    def push(self, u: ArrayLike) -> None:
         """Append a copy of `u` as the newest value. A refused value leaves the history as it was."""
-        if self._is_real_number and isinstance(u, float):
-            compiled.push_real(self._address, u)
-            return
-        values = checks.array("u", u)
-        if values.shape != self._shape:
-            raise ValueError(f"u must have this history's shape {self._shape}, got shape {values.shape}")
-        if values.dtype.kind == "c" and not self._complex:
-            raise TypeError("u is complex, but this history is real; make it with dtype=complex")
-        self._value[...] = values
-        compiled.push_from_spare(self._address)
+        try:
+            if self._is_real_number and isinstance(u, float):
+                compiled.push_real(self._address, u)
+            else:
+                self._slot.put(u, compiled.HistoryType.complex_remedy)
+                compiled.push_from_slot(self._address)
+        except (ValueError, MemoryError):
+            for engine in self._engines:
+                engine.make_room()  # if that was the cause, this gives the figures
+            raise
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         alpha = complex(self._rule.alpha)
         fields = {
             "scheme": describe(self._rule.scheme), "alpha": [alpha.real, alpha.imag], "shape": self._shape,
-            "steps": self._steps, "method": self.method, "tol": self._tol, "dtype": self._value.dtype.name,
+            "steps": self._steps, "method": self.method, "tol": self._tol, "dtype": self._slot.value.dtype.name,
         }  # fmt: skip
         arrays: dict[str, Array] = {}
         for part, engine in zip(self._parts, self._engines, strict=True):
@@ -195,12 +188,12 @@ class History:
     def __repr__(self) -> str:
         return f"<History of {self._rule!r}: shape {self._shape}, {self.count} values, method {self.method!r}>"
 
-    def save(self, path: Any) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write the history to `path`, atomically. The name is used as given."""
         files.write(checks.path("path", path), "history", *self._stored())
 
     @classmethod
-    def load(cls, path: Any) -> "History":
+    def load(cls, path: str | os.PathLike[str]) -> "History":
         """Read a history that `save` wrote. A damaged, foreign or newer file raises ValueError."""
         name = checks.path("path", path)
         fields, arrays = files.read(name, "history")

@@ -7,11 +7,13 @@ import numpy as np
 from .._support.checks import Array
 from .._support.jit import kernel
 from .._support.memory import require_memory
-from .._support.native import address_of, aligned_zeros, floats_at, integers_at
-from .block import add_lagged, block_rows, copy, header_at, padded_columns, panel_rows, refresh, scratch_rows
+from .._support.native import address_of, aligned_zeros, float_view, integer_view
+from .block import ZERO, add_lagged, block_rows, copy, header_at, padded_columns, panel_rows, refresh, scratch_rows
 from .engine import Engine, panel_layout
 from .product import OVERWRITE, TILE_ROWS, product
 from .recurrence import Recurrence
+
+_OVERWRITE = np.int64(OVERWRITE)
 
 
 @kernel()
@@ -22,21 +24,16 @@ def _catch_up(address: int, first: int, end: int, thread: int) -> None:
         for panel in range(first, end):
             refresh(header, panel)
         return
-    tables = integers_at(header.method, 4)
+    tables = integer_view(header.method, 4)
     depth, change = tables[3], tables[2]
-    output, gain, sums = (
-        floats_at(tables[0], modes * block),
-        floats_at(tables[1], depth * modes),
-        scratch_rows(header, thread),
-    )
-    zero = np.int64(0)
+    output, gain = float_view(tables[0], modes * block), float_view(tables[1], depth * modes)
+    sums = scratch_rows(header, thread)
     for panel in range(first, end):
-        state, rows, columns = panel_rows(header, panel), block_rows(header, panel, zero), padded_columns(header, panel)
-        product(sums, output, zero, block, state, stride, (block, columns, modes), np.int64(OVERWRITE))
+        state, rows, columns = panel_rows(header, panel), block_rows(header, panel, ZERO), padded_columns(header, panel)
+        product(header.product, sums, output, ZERO, block, state, stride, (block, columns, modes), _OVERWRITE)
         add_lagged(header, panel, sums, block, rows, block, block)
-        product(
-            state, gain, zero, modes, state[(modes + block - depth) * stride :], stride, (modes, columns, depth), change
-        )
+        feeding = state[(modes + block - depth) * stride :]
+        product(header.product, state, gain, ZERO, modes, feeding, stride, (modes, columns, depth), change)
         copy(rows, sums, len(rows))
 
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from references import METHODS, SCHEMES
 
 import fastscq as fs
+from fastscq._support import memory
 
 each_method = pytest.mark.parametrize("method", METHODS)
 BOUNDARIES = [length + offset for length in (4, 16, 24, 32, 64, 256, 512, 2048) for offset in (-1, 0, 1)]
@@ -142,3 +143,34 @@ def test_a_refused_value_loses_nothing(method):
     assert history.past(out=out) is out
     assert out == pytest.approx([1.375, 2.75])
     assert history.count == 2
+
+
+@numba.njit
+def _push_until_refused(history, value):
+    for _ in range(1000):
+        try:
+            history.push(value)
+        except Exception:
+            break
+    return history.count
+
+
+@each_method
+@pytest.mark.parametrize("value", [1.0, np.ones(2)], ids=["number", "vector"])
+def test_compiled_code_can_catch_a_full_history(method, value):
+    history = fs.History(fs.BDF(1).rule(0.5), np.shape(value), steps=2, method=method)
+    assert _push_until_refused(history, value) == 3
+    assert np.all(history.past() == 1.1875 * value)
+
+
+def test_compiled_code_can_catch_a_history_that_cannot_grow(monkeypatch):
+    history = fs.History(fs.BDF(1).rule(0.5), method="direct")
+    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 0)
+    assert _push_until_refused(history, 1.0) == 255
+    with pytest.raises(MemoryError, match="'soe'"):
+        _sum_of_ones(history, 1)
+    with pytest.raises(MemoryError, match=r"needs [\d,]+ bytes"):
+        history.push(1.0)
+    monkeypatch.undo()
+    assert _push_until_refused(history, 1.0) == 1255

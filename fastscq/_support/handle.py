@@ -1,0 +1,199 @@
+"""A Python object as an argument of a user's `numba.njit` function, and the values that pass in and out of it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.core.errors import TypingError
+from numba.extending import (
+    NativeValue,
+    box,
+    intrinsic,
+    make_attribute_wrapper,
+    models,
+    overload,
+    overload_attribute,
+    overload_method,
+    register_model,
+    unbox,
+)
+
+from . import checks
+from .checks import Array
+from .native import address_of, complexes_at, floats_at, integers_at
+
+_INLINED = {"strict": False, "jit_options": {"forceinline": True}}
+_LEAN = {"strict": False, "jit_options": {"forceinline": True, "_nrt": False}}
+
+
+class Slot:
+    """Memory for one value of a history, through which Python and compiled callers alike reach its kernels."""
+
+    def __init__(self, shape: tuple[int, ...], is_complex: bool) -> None:
+        size, head = math.prod(shape), 1 + len(shape)
+        self.memory = np.zeros(head + size * (1 + is_complex))  # the size, the shape, and the value
+        self.memory[:head].view(np.int64)[:] = (size, *shape)
+        self.floats = self.memory[head:]
+        self.value = self.floats.view(complex if is_complex else float).reshape(shape)
+
+    def put(self, u: object, complex_remedy: str) -> None:
+        values = checks.array("u", u)
+        if values.shape != self.value.shape:
+            raise ValueError(f"u must have this history's shape {self.value.shape}, got shape {values.shape}")
+        if values.dtype.kind == "c" and self.value.dtype.kind != "c":
+            raise TypeError(f"u is complex, but this history is real; {complex_remedy}")
+        self.value[...] = values
+
+    def get(self, out: Array | None) -> Any:
+        value = self.value
+        if out is None:
+            return value.copy() if value.shape else value.item()
+        if not isinstance(out, np.ndarray) or out.dtype != value.dtype:
+            raise TypeError(f"out must be an array of dtype {value.dtype}, got {checks.shown(out)}")
+        if out.shape != value.shape or not out.flags.writeable:
+            raise ValueError(f"out must be writable and of shape {value.shape}, got shape {out.shape}")
+        out[...] = value
+        return out
+
+
+class HandleType(types.Type):
+    """A subclass is the type of one Python class. Compiled code sees the object's state at `handle._address`."""
+
+    complex_remedy: str
+
+    def __init__(self, slot: Slot, detail: str) -> None:
+        self.dimensions, self.is_complex = slot.value.ndim, slot.value.dtype.kind == "c"
+        self.is_real_number = not self.dimensions and not self.is_complex
+        super().__init__(f"{type(self).__name__}({self.dimensions}d, {slot.value.dtype}, {detail})")
+
+    def __init_subclass__(cls) -> None:
+        register_model(cls)(_HandleModel)
+        make_attribute_wrapper(cls, "address", "_address")
+        make_attribute_wrapper(cls, "slot", "_slot")
+
+    @classmethod
+    def attribute(cls, name: str) -> Callable[[Any], Any]:
+        return overload_attribute(cls, name, **_LEAN)
+
+    @classmethod
+    def method(cls, name: str, allocates: bool = False) -> Callable[[Any], Any]:
+        return overload_method(cls, name, **(_INLINED if allocates else _LEAN))
+
+
+class Handle:
+    """The Python side of a `HandleType`."""
+
+    def _expose(self, kind: HandleType, address: int, slot: Slot) -> None:
+        self._numba_type_, self._address, self._slot_address = kind, address, address_of(slot.memory)
+
+
+class _HandleModel(models.StructModel):
+    def __init__(self, manager: Any, kind: HandleType) -> None:
+        owner = types.MemInfoPointer(types.voidptr)
+        members = [("address", types.int64), ("slot", types.int64), ("parent", types.pyobject), ("owner", owner)]
+        super().__init__(manager, kind, members)
+
+
+@unbox(HandleType)
+def _unbox(kind: HandleType, value: Any, c: Any) -> Any:
+    native = cgutils.create_struct_proxy(kind)(c.context, c.builder)
+    for member, attribute in (("address", "_address"), ("slot", "_slot_address")):
+        address = c.pyapi.object_getattr_string(value, attribute)
+        setattr(native, member, c.pyapi.long_as_longlong(address))
+        c.pyapi.decref(address)
+    native.parent = value
+    native.owner = c.pyapi.nrt_meminfo_new_from_pyobject(cgutils.voidptr_t(None), value)
+    return NativeValue(native._getvalue(), is_error=c.pyapi.c_api_error())
+
+
+@box(HandleType)
+def _box(kind: HandleType, value: Any, c: Any) -> Any:
+    parent = cgutils.create_struct_proxy(kind)(c.context, c.builder, value=value).parent
+    c.pyapi.incref(parent)
+    c.context.nrt.decref(c.builder, kind, value)
+    return parent
+
+
+@intrinsic
+def _shape(typing_context: Any, handle: HandleType) -> Any:
+    shape = types.UniTuple(types.int64, handle.dimensions) if handle.dimensions else types.Tuple(())
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        slot = cgutils.create_struct_proxy(handle)(context, builder, value=arguments[0]).slot
+        lengths = builder.inttoptr(builder.add(slot, slot.type(8)), context.get_value_type(shape).as_pointer())
+        return builder.load(lengths)
+
+    return shape(handle), generate
+
+
+def _layout(handle: HandleType) -> tuple[Any, int]:
+    """The reader of a slot's value, and where in the slot that starts."""
+    return complexes_at if handle.is_complex else floats_at, 8 * (1 + handle.dimensions)
+
+
+def _require_array(name: str, value: Any, handle: HandleType) -> None:
+    if not isinstance(value, types.Array) or value.ndim != handle.dimensions:
+        raise TypingError(f"{name} must be an array of this history's shape, got {value}")
+
+
+def is_omitted(argument: Any) -> bool:
+    return argument is None or isinstance(argument, types.NoneType | types.Omitted)
+
+
+def put_value(handle: Any, u: Any) -> None:
+    """`Slot.put` for compiled callers."""
+    raise NotImplementedError
+
+
+@overload(put_value, **_LEAN)
+def _put_value(handle: Any, u: Any) -> Any:
+    values_at, start = _layout(handle)
+
+    def array(handle: Any, u: Any) -> None:
+        if u.shape != _shape(handle):
+            raise ValueError("u must have this history's shape")
+        values, source = values_at(handle._slot + start, u.size), u.flat
+        for i in range(len(values)):
+            values[i] = source[i]
+
+    def number(handle: Any, u: Any) -> None:
+        values_at(handle._slot + start, 1)[0] = u
+
+    if isinstance(getattr(u, "dtype", u), types.Complex) and not handle.is_complex:
+        raise TypingError(f"u is complex, but this history is real; {handle.complex_remedy}")
+    if isinstance(u, types.Number) and not handle.dimensions:
+        return number
+    _require_array("u", u, handle)
+    return array
+
+
+def get_value(handle: Any, out: Any) -> Any:
+    """`Slot.get` for compiled callers."""
+    raise NotImplementedError
+
+
+@overload(get_value, **_INLINED)
+def _get_value(handle: Any, out: Any) -> Any:
+    values_at, start = _layout(handle)
+
+    def into_array(handle: Any, out: Any) -> Any:
+        if out.shape != _shape(handle):
+            raise ValueError("out must have this history's shape")
+        values, target = values_at(handle._slot + start, out.size), out.flat
+        for i in range(len(values)):
+            target[i] = values[i]
+        return out
+
+    def new_array(handle: Any, out: Any) -> Any:
+        return values_at(handle._slot + start, integers_at(handle._slot, 1)[0]).copy().reshape(_shape(handle))
+
+    if is_omitted(out):
+        return new_array if handle.dimensions else lambda handle, out: values_at(handle._slot + start, 1)[0]
+    _require_array("out", out, handle)
+    dtype = types.complex128 if handle.is_complex else types.float64
+    if out.dtype != dtype:
+        raise TypingError(f"out must have dtype {dtype}, got {out.dtype}")
+    return into_array

@@ -1,0 +1,153 @@
+"""A few floats that a kernel handles as one value, in one of the processor's vector registers.
+
+They take +, -, *, / with each other and with numbers. A loop over them needs no fast-math, and compiles far faster than
+one that LLVM has to vectorise.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.core.typing import templates
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+# The kernel cache is keyed on these same features.
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+MOST_LANES = 8
+NATIVE_LANES = MOST_LANES if "+avx512f" in _FEATURES else 4
+FLUSH_BELOW = 1e-290  # decaying states would otherwise end as subnormals, which are slow
+
+_WORD = ir.IntType(64)
+_VECTOR = ir.VectorType(ir.DoubleType(), NATIVE_LANES)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES = _LanesType(f"Lanes({NATIVE_LANES})")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(order))(order))
+
+
+def emit_broadcast(builder: Any, number: Any, kind: Any) -> Any:
+    return _shuffled(builder, builder.insert_element(kind(ir.Undefined), number, _WORD(0)), [0] * kind.count)
+
+
+def emit_function(builder: Any, name: str, *operands: Any) -> Any:
+    """One of LLVM's functions of vectors."""
+    kind = operands[0].type
+    signature = ir.FunctionType(kind, [kind] * len(operands))
+    callee = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{kind.count}f64")
+    return builder.call(callee, operands)
+
+
+def emit_flush(builder: Any, vector: Any) -> Any:
+    kind = vector.type
+    tiny = builder.fcmp_ordered("<", emit_function(builder, "fabs", vector), kind([FLUSH_BELOW] * kind.count))
+    return builder.select(tiny, kind([0.0] * kind.count), vector)
+
+
+def _operation(emit: Any, *operands: Any) -> Any:
+    """The signature and the code of `emit(builder, *vectors)`, where a number stands for itself in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors = [value if value.type == _VECTOR else emit_broadcast(builder, value, _VECTOR) for value in arguments]
+        return emit(builder, *vectors)
+
+    return _LANES(*(kind if kind == _LANES else types.float64 for kind in operands)), generate
+
+
+class _Arithmetic(templates.AbstractTemplate):
+    def generic(self, arguments: Any, keywords: Any) -> Any:
+        return _operation(None, *arguments)[0] if _LANES in arguments else None
+
+
+for _symbol, _emit in (
+    (operator.add, ir.IRBuilder.fadd),
+    (operator.sub, ir.IRBuilder.fsub),
+    (operator.mul, ir.IRBuilder.fmul),
+    (operator.truediv, ir.IRBuilder.fdiv),
+):
+    templates.infer_global(_symbol)(_Arithmetic)
+    for _pair in ((_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)):
+        lower_builtin(_symbol, *_pair)(_operation(_emit)[1])
+
+
+@intrinsic
+def spread(typing_context: Any, number: Any) -> Any:
+    return _operation(lambda builder, vector: vector, number)
+
+
+@intrinsic
+def lane_numbers(typing_context: Any) -> Any:
+    """0, 1, 2, ..."""
+    return _operation(lambda builder: _VECTOR([float(lane) for lane in range(NATIVE_LANES)]))
+
+
+@intrinsic
+def multiply_add(typing_context: Any, left: Any, right: Any, addend: Any) -> Any:
+    return _operation(lambda builder, *vectors: emit_function(builder, "fmuladd", *vectors), left, right, addend)
+
+
+@intrinsic
+def if_below(typing_context: Any, value: Any, bound: Any, then: Any, otherwise: Any) -> Any:
+    """In each lane, `then` if value < bound, and else `otherwise`."""
+
+    def emit(builder: Any, left: Any, right: Any, *choices: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", left, right), *choices)
+
+    return _operation(emit, value, bound, then, otherwise)
+
+
+@intrinsic
+def flushed(typing_context: Any, value: Any) -> Any:
+    return _operation(emit_flush, value)
+
+
+@intrinsic
+def lane_sum(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = arguments[0]
+        while half := vector.type.count // 2:
+            halves = (_shuffled(builder, vector, list(range(first, first + half))) for first in (0, half))
+            vector = builder.fadd(*halves)
+        return builder.extract_element(vector, _WORD(0))
+
+    return types.float64(_LANES), generate
+
+
+def _pointer(context: Any, builder: Any, view: Any, index: Any) -> Any:
+    address, length = cgutils.unpack_tuple(builder, view, 2)
+    if config.BOUNDSCHECK:
+        is_before = builder.icmp_signed("<", index, _WORD(0))
+        is_after = builder.icmp_signed(">", builder.add(index, _WORD(NATIVE_LANES)), length)
+        with cgutils.if_unlikely(builder, builder.or_(is_before, is_after)):
+            context.call_conv.return_user_exc(builder, IndexError, ("index is out of bounds",))
+    first = builder.gep(builder.inttoptr(address, _VECTOR.element.as_pointer()), [index])
+    return builder.bitcast(first, _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(typing_context: Any, view: Any, index: Any) -> Any:
+    """The entries of a view of floats from `index` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, *arguments), align=8)
+
+    return _LANES(view, types.int64), generate
+
+
+@intrinsic
+def store(typing_context: Any, view: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _pointer(context, builder, *arguments[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(view, types.int64, _LANES), generate
