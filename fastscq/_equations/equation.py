@@ -48,7 +48,7 @@ class Equation:
         """The equation at `count` stages, an even number, with rows of `stride` floats."""
         raise NotImplementedError
 
-    def check_start(self, t: float, allowed: Array) -> None:
+    def check_start(self, t: float, lagged: Array, allowed: Array) -> None:
         """Refuse initial data that misses a constraint by more than is `allowed` in each column."""
 
     def require_repeatable(self, t: float, state: Array) -> None:

@@ -126,11 +126,11 @@ class OrdinaryEquation(Equation):
     def stages(self, count: int, stride: int) -> Stages:
         return ordinary_stages(self.f, self.linearisation, self._mass, self.counts, count, stride)
 
-    def check_start(self, t: float, allowed: Array) -> None:
+    def check_start(self, t: float, lagged: Array, allowed: Array) -> None:
         if self.has_mass and constraints_of(self._mass).any():
             state, jacobian = self.derivatives[0], self.linearisation.frame(self.counts)
+            self.f.lagged[:] = self.linearisation.call.lagged[:] = lagged
             slope = self.slope(t, state)
-            self.linearisation.call.lagged[:] = self.f.lagged
             jacobian.t, jacobian.work[STATE], jacobian.work[SLOPE] = t, state, slope
             jacobian.run("form")
             matrix = self.linearisation.pattern.matrix(jacobian.values)

@@ -1,6 +1,5 @@
 """A run's state on disk, and the check that it belongs to the problem in hand."""
 
-import os
 import time
 from collections.abc import Container
 from typing import Any
@@ -11,8 +10,9 @@ from .._support import checks, files
 from .._support.checks import Array
 from .integrator import Integrator
 from .options import RunOptions
+from .store import KIND, Store
+from .trail import Trail
 
-_KIND = "checkpoint"
 _SAME = 1e-12  # another machine's libraries may round what is computed from the arguments differently
 
 
@@ -29,56 +29,67 @@ def _same(stored: Any, current: Any, slack: float) -> bool:
     return type(stored) is type(current) and stored == current
 
 
+def _differences(stored: dict[str, Any], current: dict[str, Any], computed: Container[str]) -> list[str]:
+    differences = []
+    for name in dict.fromkeys([*current, *stored]):
+        there, here = stored.get(name), current.get(name)
+        if not _same(there, here, _SAME if name in computed else 0.0):
+            both_text = isinstance(there, str) and isinstance(here, str)
+            differences.append(f"{name} ({there} in the file, {here} now)" if both_text else name)
+    return differences
+
+
 class Checkpoint:
     def __init__(self, options: RunOptions, integrator: Integrator) -> None:
-        self._path, self._seconds = str(options.checkpoint), options.checkpoint_seconds
         self._integrator, self._equation, self._identity = integrator, integrator.equation, _identity(integrator)
-        self._probes: dict[str, Array] | None = None
-        self._saved_step = -1
+        self._store, self._trail = Store(str(options.checkpoint), self._equation.team), Trail(integrator, options.start)
+        self._seconds, self._saved_step = options.checkpoint_seconds, -1
         self._due = time.monotonic() + self._seconds
 
-    def _require_same(self, stored: dict[str, Any], current: dict[str, Any], computed: Container[str]) -> None:
-        differences = []
-        for name in dict.fromkeys([*current, *stored]):
-            there, here = stored.get(name), current.get(name)
-            if not _same(there, here, _SAME if name in computed else 0.0):
-                both_text = isinstance(there, str) and isinstance(here, str)
-                differences.append(f"{name} ({there} in the file, {here} now)" if both_text else name)
+    def _refuse(self, differences: list[str]) -> None:
         if differences:
             raise ValueError(
-                f"checkpoint={self._path!r} belongs to a different problem, and is left as it is. What differs: "
-                f"{', '.join(differences)}. Give another path, or delete the file to start afresh"
+                f"checkpoint={self._store.given!r} belongs to a different problem, and is left as it is. What differs: "
+                f"{', '.join(dict.fromkeys(differences))}. Give another path, or delete the file to start afresh"
             )
-
-    def _probed(self) -> dict[str, Array]:
-        if self._probes is None:
-            self._probes = self._integrator.probes()
-        return self._probes
 
     def resume(self) -> bool:
         """Continue from the file, if there is one."""
-        files.remove_partial_files(self._path)
-        if not os.path.exists(self._path):
+        content, integrator = self._store.read(), self._integrator
+        if content is None:
             return False
-        fields, arrays = files.read(self._path, _KIND)
-        with files.interpreting(self._path, _KIND):
+        fields, arrays = content
+        trail = files.under_prefix("trail", arrays)  # format 1 has none
+        with files.interpreting(self._store.path, KIND):
             stored = fields["problem"] | files.under_prefix("problem", arrays)
-        self._require_same(stored, self._identity, self._equation.computed)
-        with files.interpreting(self._path, _KIND):
-            self._integrator.restore(fields, arrays)
+            differences = _differences(stored, self._identity, self._equation.computed)
+            differences = differences or integrator.conflicts(fields, arrays)
+        self._refuse(differences)
+        with files.interpreting(self._store.path, KIND):
+            integrator.restore(fields, arrays)
+            if trail:
+                self._trail.restore(trail)
+        probes = integrator.probes()
+        differences = _differences(files.under_prefix("probe", arrays), probes, probes)
+        self._refuse(differences + (self._trail.changed(trail) if trail else []))
+        integrator.resume()
+        with files.interpreting(self._store.path, KIND):
             files.restore_into(self._equation.counts, arrays["counts"])
-        probes = self._probed()
-        self._require_same(files.under_prefix("probe", arrays), probes, probes)
-        self._saved_step = self._integrator.position()[0]
+        self._saved_step = integrator.position()[0]
         return True
 
-    def save(self, only_if_due: bool = False) -> None:
-        step = self._integrator.position()[0]
-        if step == self._saved_step or (only_if_due and time.monotonic() < self._due):
-            return
+    def _content(self) -> tuple[dict[str, Any], dict[str, Array]]:
         fields, arrays = self._integrator.snapshot()
         fields["problem"] = {name: value for name, value in self._identity.items() if isinstance(value, str)}
         numbers = {name: checks.clean(value) for name, value in self._identity.items() if name not in fields["problem"]}
-        arrays |= files.with_prefix("problem", numbers) | files.with_prefix("probe", self._probed())
-        files.write(self._path, _KIND, fields, arrays | {"counts": self._equation.counts})
-        self._saved_step, self._due = step, time.monotonic() + self._seconds
+        arrays |= files.with_prefix("problem", numbers) | files.with_prefix("probe", self._integrator.probes())
+        return fields, arrays | files.with_prefix("trail", self._trail.snapshot()) | {"counts": self._equation.counts}
+
+    def save(self, only_if_due: bool = False) -> None:
+        step = self._integrator.position()[0]
+        self._trail.extend()
+        if step == self._saved_step or (only_if_due and not self._equation.team.any(time.monotonic() >= self._due)):
+            return
+        if self._store.write(*self._content()):
+            self._saved_step = step
+        self._due = time.monotonic() + self._seconds

@@ -25,7 +25,7 @@ class Integrator:
     first_chunk = 32  # steps that are sure to take little time
 
     def begin(self) -> None:
-        """Start at t0. Either this or `restore` is called, once."""
+        """Start at t0. A run from a checkpoint calls `restore` and `resume` instead."""
         raise NotImplementedError
 
     def advance(self, count: int) -> None:
@@ -62,6 +62,17 @@ class Integrator:
     def probes(self) -> dict[str, Array]:
         """By argument name, values of the user's functions that a restored run must reproduce."""
         return {}
+
+    def samples(self, t: float, state: Array) -> dict[str, Array]:
+        """By argument name, what the user's functions give at one time and state."""
+        return self.equation.samples(t, state)
+
+    def conflicts(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> list[str]:
+        """The arguments that may differ from a snapshot's in some ways, and differ in another."""
+        return []
+
+    def resume(self) -> None:
+        """Make a restored run ready to advance. Unlike `restore`, this may call the user's functions."""
 
     def snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
         raise NotImplementedError

@@ -22,6 +22,7 @@ _LONGEST_CHUNK = 2**16
 class _Run:
     def __init__(self, integrator: Integrator, options: RunOptions) -> None:
         self._integrator, self._options, self._interrupted = integrator, options, False
+        self._team = integrator.equation.team
         self._checkpoint = None if options.checkpoint is None else Checkpoint(options, integrator)
 
     @contextlib.contextmanager
@@ -34,7 +35,8 @@ class _Run:
 
         def ask_to_stop(*_: Any) -> None:
             self._interrupted = True
-            self._integrator.interrupt()
+            if self._team.size == 1:  # ranks stop together, after the chunk
+                self._integrator.interrupt()
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
         signal.signal(signal.SIGINT, ask_to_stop)
@@ -42,8 +44,6 @@ class _Run:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-        if self._interrupted:
-            raise KeyboardInterrupt
 
     def _progress_bar(self) -> Any:
         from tqdm.auto import tqdm
@@ -51,12 +51,18 @@ class _Run:
         done, total, unit = self._integrator.progress()
         return tqdm(total=total, initial=done, unit=unit, unit_scale=True)
 
+    def _is_interrupted(self) -> bool:
+        return self._team.any(self._interrupted)
+
     def _advance_to_end(self, bar: Any) -> None:
-        integrator, chunk = self._integrator, self._integrator.first_chunk
-        while not (integrator.failure or integrator.is_finished() or self._interrupted):
+        integrator, team = self._integrator, self._team
+        chunk = int(-team.max(-integrator.first_chunk))
+        while not (integrator.failure or integrator.is_finished() or self._is_interrupted()):
+            if self._checkpoint:  # its trail needs states from all through even a short run
+                chunk = min(chunk, 4 + integrator.position()[0] // 4)
             began = time.perf_counter()
             integrator.advance(chunk)
-            growth = min(8.0, _CHUNK_SECONDS / (time.perf_counter() - began + 1e-9))
+            growth = min(8.0, _CHUNK_SECONDS / (float(team.max(time.perf_counter() - began)) + 1e-9))
             chunk = max(1, min(int(chunk * growth), _LONGEST_CHUNK))
             if bar is not None:
                 bar.update(integrator.progress()[0] - bar.n)
@@ -68,13 +74,16 @@ class _Run:
         if not (checkpoint and checkpoint.resume()):
             integrator.begin()
         with contextlib.ExitStack() as stack:
-            bar = stack.enter_context(self._progress_bar()) if self._options.progress else None
-            if checkpoint:
+            shows_progress = self._options.progress and self._team.rank == 0
+            bar = stack.enter_context(self._progress_bar()) if shows_progress else None
+            if checkpoint or self._team.size > 1:
                 stack.enter_context(self._deferred_interrupt())
             with integrator.running():
                 self._advance_to_end(bar)
             if checkpoint and not integrator.failure:
                 checkpoint.save()
+        if self._is_interrupted():
+            raise KeyboardInterrupt
 
 
 def solve(new_integrator: Callable[[], Integrator], options: RunOptions) -> Solution:

@@ -1,6 +1,7 @@
 """What a solver returns."""
 
 import dataclasses
+import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._support import checks, files, plots
 from .._support.checks import Array
+from .dense import DenseOutput
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,10 @@ class Stats:
         "derivative" or "integral".
     evaluations, jacobians : int
         Calls of `f` (for diffusion, of `source` and `nonlinear`), and Jacobians formed.
+    rejected : int
+        Steps that error control tried and did not keep.
+    factorisations : int
+        How often error control factored the systems of a step, which it does all at once.
     """
 
     steps: int
@@ -41,6 +47,8 @@ class Stats:
     form: str
     evaluations: int
     jacobians: int
+    rejected: int = 0
+    factorisations: int = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +61,10 @@ class Solution:
     y : ndarray
         y[i] is the state at t[i].
     stats : Stats
+    sol : callable or None
+        With `dense_output`, `sol(t)` is the state at a time, or at an array of times along axis 0.
+    t_events, y_events : list of ndarray, or None
+        With `events`, the times of each, and the states there before any reset.
 
     Examples
     --------
@@ -66,6 +78,9 @@ class Solution:
     stats: Stats
     # For a solution in space: each unknown's position, or nothing if they have none.
     _positions: Array | None = field(default=None)
+    sol: DenseOutput | None = None
+    t_events: list[Array] | None = None
+    y_events: list[Array] | None = None
 
     def __repr__(self) -> str:
         return f"<Solution: y of shape {self.y.shape}, {self.stats}>"
@@ -73,18 +88,25 @@ class Solution:
     def plot(self, ax: Any = None) -> Any:
         """Draw each component against time, or a diffusion's profiles at up to eight times. Returns the axes."""
         if self._positions is None:
-            return plots.time_series(ax, self.t, self.y)
+            return plots.time_series(ax, self.t, self.y.reshape(len(self.t), -1) if self.y.ndim > 2 else self.y)
         if len(self._positions):
             return plots.profiles(ax, self._positions, self.t, self.y, "x")
         return plots.profiles(ax, np.arange(self.y.shape[1]), self.t, self.y, "unknown")
 
-    def save(self, path: Any) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution to `path`, atomically. The name is used as given."""
         arrays = {"t": self.t, "y": self.y} | ({} if self._positions is None else {"x": self._positions})
-        files.write(checks.path("path", path), "solution", {"stats": dataclasses.asdict(self.stats)}, arrays)
+        fields: dict[str, Any] = {"stats": dataclasses.asdict(self.stats)}
+        if self.sol is not None:
+            arrays |= files.with_prefix("dense", vars(self.sol))
+        if self.t_events is not None and self.y_events is not None:
+            fields["events"] = len(self.t_events)
+            for number, (times, states) in enumerate(zip(self.t_events, self.y_events, strict=True)):
+                arrays |= {f"events.t{number}": times, f"events.y{number}": states}
+        files.write(checks.path("path", path), "solution", fields, arrays)
 
     @classmethod
-    def load(cls, path: Any) -> "Solution":
+    def load(cls, path: str | os.PathLike[str]) -> "Solution":
         """Read a solution that `save` wrote. A damaged, foreign or newer file raises ValueError."""
         name = checks.path("path", path)
         fields, arrays = files.read(name, "solution")
@@ -96,4 +118,10 @@ class Solution:
                 or (x is not None and (y.ndim != 2 or x.shape not in ((0,), y.shape[1:])))
             ):
                 raise ValueError("its arrays do not fit together")
-            return cls(t, y, Stats(**fields["stats"] | {"exponents": tuple(fields["stats"]["exponents"])}), x)
+            stats = Stats(**fields["stats"] | {"exponents": tuple(fields["stats"]["exponents"])})
+            dense = files.under_prefix("dense", arrays)
+            t_events, y_events = (
+                [arrays[f"events.{part}{number}"] for number in range(fields["events"])] if "events" in fields else None
+                for part in "ty"
+            )
+            return cls(t, y, stats, x, DenseOutput(**dense) if dense else None, t_events, y_events)

@@ -29,7 +29,7 @@ class Call(Frame):
     point: Floats
     lagged: Floats
     value: Floats
-    evaluate: Hook
+    evaluate: Hook | None
     shape: Integers  # of `lagged`, whose later axes are those of `point`
     function: int
     arguments: int  # where the tuple of extra arguments lies

@@ -173,6 +173,10 @@ class _Held:
 
 
 class _HeldView(_Held):
+    def __get__(self, frame: "Frame", owner: type) -> Array:
+        values = frame.__dict__.get(self.name)
+        return np.zeros((0,) * self.kind.dimensions, self.kind.stored_as) if values is None else values
+
     def __set__(self, frame: "Frame", values: Any) -> None:
         kind, words, word = self.kind, frame._words, self.word
         if values.dtype != kind.stored_as or values.ndim != kind.dimensions:

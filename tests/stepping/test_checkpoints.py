@@ -84,7 +84,7 @@ def test_ctrl_c_writes_a_checkpoint(solver, changes, tmp_path):
     unbroken, times = run(solver, **changes), []
     assert np.array_equal(run(solver, checkpoint=path, **changes).y, unbroken.y)
     assert np.array_equal(run(solver, times.append, checkpoint=path, **changes).y, unbroken.y)
-    assert not [t for t in times if 4 < t < 4.9]  # a finished run takes no more steps
+    assert len(times) < changes.get("steps", 1500) / 4  # a finished run only checks its functions
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,60 @@
+"""A solution at every time, as one polynomial for each step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
+
+from .._support import checks
+from .._support.checks import Array
+from .._support.errors import AccuracyWarning, warn
+from .options import ROUNDING
+
+
+def series_values(ends: Array, series: Array, positions: Array) -> Array:
+    """At a position from 0 to 1 in its step, the state at the end plus sum_m series[m - 1] (P_m - 1)."""
+    terms = legendre.legvander(2 * positions - 1, series.shape[-2])[:, 1:] - 1
+    return ends + (terms[:, None] @ series)[:, 0]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DenseOutput:
+    span: Array  # t0, and the last time reached
+    initial: Array
+    steps: Array  # rows of (start less t0, length, whether the step meets the tolerance)
+    polynomials: Array  # for each step, rows of floats: the state at its end, then its series
+
+    def __post_init__(self) -> None:
+        width = checks.as_floats(self.initial.reshape(-1)).size
+        count, fits = len(self.steps), self.polynomials.ndim == 3 and self.span.shape == (2,)
+        if not fits or self.steps.shape != (count, 3) or self.polynomials.shape[::2] != (count, width):
+            raise ValueError("its dense output does not fit together")
+
+    def __repr__(self) -> str:
+        return f"<dense output on [{self.span[0]:g}, {self.span[1]:g}] in {len(self.steps)} steps>"
+
+    def __call__(self, t: ArrayLike) -> Array:
+        """The state at a time, or at an array of times along the leading axes. At a reset, the state before it."""
+        times, (start, end) = checks.array("t", t), self.span
+        slack = ROUNDING * max(abs(start), abs(end))
+        if times.dtype.kind == "c" or np.any((times < start - slack) | (times > end + slack)):
+            raise ValueError(f"t must lie within the solution's span [{start}, {end}], got {checks.shown(t)}")
+        values = np.repeat(self.initial[None], times.size, axis=0)
+        later = np.flatnonzero(np.minimum(times, end) > start)
+        elapsed = np.minimum(times.ravel()[later], end) - start
+        numbers = np.searchsorted(self.steps[:, 0], elapsed) - 1
+        starts, lengths, is_trusted = self.steps[numbers].T
+        positions = np.minimum((elapsed - starts) / lengths, 1)
+        floats = checks.as_floats(values.reshape(times.size, self.initial.size))
+        pieces = 1 + len(later) * self.polynomials[:1].size // 2**22  # bounds the memory
+        for piece in np.array_split(np.arange(len(later)), pieces):
+            polynomials = self.polynomials[numbers[piece]]
+            floats[later[piece]] = series_values(polynomials[:, 0], polynomials[:, 1:], positions[piece])
+        if not is_trusted.all():
+            warn(
+                f"t = {float(start + elapsed[is_trusted == 0][0])!r} is so soon after the start or a jump that the "
+                "dense output may miss the tolerance; put it in t_eval, or shorten t_span",
+                AccuracyWarning,
+            )
+        return values.reshape(times.shape + self.initial.shape)[()]

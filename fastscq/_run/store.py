@@ -1,0 +1,100 @@
+"""A checkpoint's files: one for a process on its own, and otherwise one for each rank.
+
+Ranks first write beside their files, and rename only when all have written. So whenever they are killed, each still
+holds a version that all the others hold too.
+"""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .._support import files
+from .._support.checks import Array
+from .._support.errors import warn
+from .._support.team import Team
+
+KIND = "checkpoint"
+_PAUSES = (0.1, 0.5, None)  # seconds before the next try
+
+
+class Store:
+    def __init__(self, path: str, team: Team) -> None:
+        self.given, self._team, self._version, self._is_failing = path, team, 0, False
+        self.path = path if team.size == 1 else f"{path}.rank{team.rank}"
+        self._next, self._is_unpublished = f"{self.path}.next", False
+
+    def _other_ranks(self, ranks: Any) -> ValueError:
+        return ValueError(
+            f"checkpoint={self.given!r} was written by {ranks} ranks, and is left as it is; it cannot be resumed by "
+            f"{self._team.size}. Run with as many ranks as before, or give another path"
+        )
+
+    def read(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+        """The newest version that every rank holds."""
+        team = self._team
+        if team.size == 1 and not os.path.exists(self.path) and os.path.exists(f"{self.given}.rank0"):
+            raise self._other_ranks("several")
+        if team.size > 1 and os.path.exists(self.given):
+            raise self._other_ranks(1)
+        versions = {}
+        for path in [self.path, self._next][: team.size]:
+            files.remove_partial_files(path)
+            if os.path.exists(path):
+                fields, arrays = files.read(path, KIND)
+                with files.interpreting(path, KIND):
+                    ranks, version = int(fields.get("ranks", 1)), int(fields.get("serial", 0))
+                if ranks != team.size:
+                    raise self._other_ranks(ranks)
+                versions[version] = path, fields, arrays
+        common = set.intersection(*team.gather(set(versions)))
+        if not common and team.any(os.path.exists(self.path)):
+            raise ValueError(f"checkpoint={self.given!r} lacks a rank's file, or its files are of different runs")
+        self._version = max(common, default=0)
+        path, fields, arrays = versions[self._version] if common else ("", {}, {})
+        if path == self._next:
+            os.replace(self._next, self.path)
+        elif team.size > 1:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(self._next)
+        return (fields, arrays) if common else None
+
+    def _tried(self, action: Callable[[], None]) -> bool:
+        """A full or absent disk must not end a run that is otherwise sound."""
+        reason = None
+        for pause in _PAUSES[-1:] if self._is_failing else _PAUSES:
+            try:
+                action()
+            except OSError as error:
+                reason = str(error)
+                time.sleep(pause or 0)
+            else:
+                reason = None
+                break
+        reason = next(filter(None, self._team.gather(reason)), None)
+        if reason and not self._is_failing:
+            warn(f"a checkpoint was not written ({reason}); the run goes on, and will try again", UserWarning)
+        self._is_failing = reason is not None
+        return not self._is_failing
+
+    def write(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> bool:
+        """Whether it succeeded."""
+        self._version += 1
+        header = {**fields, "ranks": self._team.size, "serial": self._version}
+        if self._team.size == 1:
+            return self._tried(lambda: files.write(self.path, KIND, header, arrays))
+
+        def publish() -> None:
+            if os.path.exists(self._next):
+                with contextlib.suppress(OSError):
+                    os.chmod(self._next, os.stat(self.path).st_mode)
+                os.replace(self._next, self.path)
+
+        if self._is_unpublished and not self._tried(publish):
+            return False
+        self._is_unpublished = self._tried(lambda: files.write(self._next, KIND, header, arrays))
+        if self._is_unpublished and self._tried(publish):
+            self._is_unpublished = False
+            return True
+        return False
