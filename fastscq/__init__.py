@@ -1,5 +1,6 @@
 """Fast fractional calculus by shifted convolution quadrature."""
 
+from ._equations.event import Event
 from ._equations.multiterm import MultiTerm
 from ._history.history import History
 from ._operators.sampled import derivative, integral
@@ -39,6 +40,7 @@ __all__ = [
     "AccuracyWarning",
     "CentralDifference",
     "Dirichlet",
+    "Event",
     "Grunwald",
     "History",
     "Matrices",

@@ -1,18 +1,25 @@
 """`solve_fde` and `solve_volterra`."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import sparray, spmatrix
 
+from .._adaptive.delays import checked_delays
+from .._adaptive.integrator import AdaptiveIntegrator
+from .._adaptive.settings import Control
 from .._equal.integrator import EqualIntegrator
 from .._equal.ordinary.choice import StartingStepper
 from .._equal.ordinary.problem import OdeProblem
 from .._equal.settings import Settings
 from .._equations.equation import checked_derivatives
+from .._equations.event import Events
 from .._equations.multiterm import MultiTerm
-from .._equations.orders import component_blocks, highest_order
+from .._equations.orders import Alpha, VariableOrder, component_blocks, highest_order
 from .._equations.ordinary import Functions, OrdinaryEquation, checked_state
 from .._rules.scheme import Scheme
 from .._rules.schemes import DEFAULT_SCHEME
@@ -20,69 +27,117 @@ from .._run.options import RunOptions
 from .._run.run import solve
 from .._run.solution import Solution
 from .._support.checks import Array
+from .choice import ATOL, AUTO, RTOL, TOL, Correction, require_one_kind, trial_times
+
+Matrix: TypeAlias = ArrayLike | sparray | spmatrix
 
 
-def _in_equal_steps(equation: OrdinaryEquation, settings: Settings, form: Any, run: RunOptions) -> Solution:
-    new_stepper = functools.partial(StartingStepper, OdeProblem(equation, settings, form))
-    return solve(lambda: EqualIntegrator(equation, settings, new_stepper), run)
+def _solved(equation: OrdinaryEquation, method: Settings | Control, form: str | None, run: RunOptions) -> Solution:
+    if isinstance(method, Control):
+        return solve(lambda: AdaptiveIntegrator(equation, method, run), run)
+    new_stepper = functools.partial(StartingStepper, OdeProblem(equation, method, form))
+    return solve(lambda: EqualIntegrator(equation, method, new_stepper), run)
+
+
+def _initial_data(initial: Array, initial_derivatives: Any, order: float) -> list[Array]:
+    def shaped(name: str, value: Any) -> Array:
+        values = checked_state(name, value)
+        if values.size != initial.size:
+            raise ValueError(f"{name} must have the shape of y0, {initial.shape}, got {values.shape}")
+        return values
+
+    example = f"np.zeros({initial.shape if initial.ndim > 1 else initial.size})" if initial.ndim else "0.0"
+    return [initial, *checked_derivatives(initial_derivatives, order, shaped, example)]
 
 
 def solve_fde(
-    f: Callable[..., Any],
-    alpha: Any,
-    t_span: Any,
-    y0: Any,
+    f: Callable[..., ArrayLike],
+    alpha: Alpha,
+    t_span: ArrayLike,
+    y0: ArrayLike,
     *,
-    steps: int,
-    jac: Any = None,
-    jac_sparsity: Any = None,
-    args: Any = (),
-    initial_derivatives: Any = None,
+    jac: Callable[..., Matrix] | Matrix | None = None,
+    jac_sparsity: Matrix | None = None,
+    args: Sequence[object] | None = (),
+    initial_derivatives: Sequence[ArrayLike] | None = None,
+    t_eval: ArrayLike | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
+    rtol: float = RTOL,
+    atol: ArrayLike = ATOL,
+    max_step: float | None = None,
+    breakpoints: ArrayLike = (),
+    dense_output: bool = False,
+    events: Events | None = None,
+    delays: ArrayLike | None = None,
+    past: Callable[[float], ArrayLike] | ArrayLike | None = None,
+    mass: Matrix | None = None,
+    steps: int | None = None,
     form: str | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
-    correction: Any = "auto",
-    history: str = "auto",
-    tol: float = 1e-12,
-    t_eval: Any = None,
-    progress: bool = False,
-    checkpoint: Any = None,
-    checkpoint_seconds: float = 60.0,
+    correction: Correction = AUTO,
+    history: str = AUTO,
+    tol: float = TOL,
 ) -> Solution:
-    """Solve the Caputo equation D^alpha y = f(t, y, *args) in equal implicit steps.
+    """Solve the Caputo equation mass D^alpha y = f(t, y, *args), to a tolerance or in equal steps.
+
+    The arguments from `rtol` to `mass` belong to error control, and those from `steps` on to equal steps.
 
     Parameters
     ----------
     f : callable
         Returns a number, tuple, list or array shaped like y. With a `numba.njit` function the whole loop runs compiled.
-    alpha : float, sequence of float or MultiTerm
-        A positive order, one for each component, or a sum of derivatives.
+    alpha : float, sequence of float, MultiTerm or callable
+        A positive order, one for each component, or a sum of derivatives. Under error control it may be a function of
+        t with values in (0, 1]: Caputo's derivative with the order frozen at the current time.
     t_span : (float, float)
         (t0, t1). The derivative's memory starts at t0.
-    y0 : number or vector
-        Real or complex. A number gives `f` a number, and `y` the shape (len(t),).
-    steps : int
+    y0 : number or array
+        Real or complex. A number gives `f` a number, and `y` the shape (len(t),). A row or a column counts as a vector.
     jac : callable or matrix, optional
-        The derivatives df_i / dy_j, as `jac(t, y, *args)` or a constant. By default, from differences.
+        The derivatives df_i / dy_j, as `jac(t, y, *args)` or a constant, dense or sparse. By default, from differences.
+    jac_sparsity : matrix, optional
+        Not zero wherever the Jacobian may not be. This, or a sparse `jac`, selects banded or sparse algebra.
     args : tuple
     initial_derivatives : list, optional
         [y'(t0), y''(t0), ...], each shaped like `y0`: ceil(alpha) - 1 of them. Components of lower order ignore theirs.
-    form : {"derivative", "integral"}, optional
-        The paper's Scheme-I or Scheme-II. By default, the more stable one for this scheme.
-    scheme : Scheme
-    correction : "auto", "first-steps", None or sequence of float
-        Exponents are those of the powers of t - t0 in the solution. "auto" takes starting weights where the step
-        resolves the start, and begins with finer steps where it does not.
-    history : {"auto", "direct", "fft", "soe"}
-        Changes the cost, and never the answer beyond `tol`.
-    tol : float
-        The relative error allowed in history sums and implicit steps. The scheme's own error depends on `steps`.
     t_eval : array_like, optional
-        Increasing output times within `t_span`. By default, every step.
+        Increasing output times within `t_span`. By default t0 and the end of every step; under error control, of
+        every step whose value meets the tolerance.
     progress : bool
         Show a progress bar.
     checkpoint : path, optional
         Where the run is saved every `checkpoint_seconds`, at Ctrl-C and at the end. The same call resumes from it.
+        Under error control, so does the same call with a later end.
     checkpoint_seconds : float
+    rtol, atol : float
+        Each value's error is kept near atol + rtol |y|. `atol` may be one number for each component.
+    max_step : float, optional
+        By default, a tenth of `t_span`.
+    breakpoints : sequence of float
+        Times at which the equation jumps or kinks. A step ends on each.
+    dense_output : bool
+        Give the solution a function `sol(t)`.
+    events : Event, callable or list of them, optional
+        A function may have the attributes `terminal` and `direction`, as for `scipy.integrate.solve_ivp`.
+    delays : sequence of float, optional
+        With them, f and jac take (t, y, lagged, *args), where lagged[k] = y(t - delays[k]).
+    past : number, array or callable, optional
+        The state before t0, or `past(t)`. By default `y0`.
+    mass : matrix, optional
+        Constant, dense or sparse. A singular one makes constraints, which must be of index 1 and hold at t0.
+    steps : int, optional
+    form : {"derivative", "integral"}, optional
+        The paper's Scheme-I or Scheme-II. By default, the more stable one for this scheme.
+    scheme : Scheme
+    correction : "auto", "first-steps", None or sequence of float
+        Exponents are those of the powers of t - t0 in the solution. "auto" takes starting weights where it has seen
+        the solution follow such powers, and begins with finer steps where it has not.
+    history : {"auto", "direct", "fft", "soe"}
+        Changes the cost, and never the answer beyond `tol`.
+    tol : float
+        The relative error allowed in history sums and implicit steps. The scheme's own error depends on `steps`.
 
     Returns
     -------
@@ -91,61 +146,77 @@ def solve_fde(
     Raises
     ------
     SolverError
-        At a blow-up, a NaN or a step with no solution. It holds the solution so far.
+        At a blow-up, a NaN, a step with no solution, or steps that shrink without end. It holds the solution so far.
 
     Examples
     --------
-    >>> solution = fs.solve_fde(lambda t, y: -y, 0.5, (0, 1), 1.0, steps=1000)
-    >>> round(float(solution.y[-1]), 6)  # exp(1) erfc(1)
-    0.427584
+    >>> solution = fs.solve_fde(lambda t, y: -y, 0.5, (0, 1), 1.0, rtol=1e-10, atol=0)
+    >>> round(float(solution.y[-1]), 9)  # exp(1) erfc(1)
+    0.427583576
     """
-    run = RunOptions.checked(t_span, t_eval, progress, checkpoint, checkpoint_seconds)
-    settings = Settings.checked(run, steps, scheme, correction, history, tol)
-    initial = checked_state("y0", y0)
-    blocks = component_blocks(alpha, initial.shape, initial.size)
-
-    def shaped(name: str, value: Any) -> Array:
-        values = checked_state(name, value)
-        if values.size != initial.size:
-            raise ValueError(f"{name} must have the shape of y0, {initial.shape}, got {values.shape}")
-        return values
-
-    example = f"np.zeros({initial.size})" if initial.ndim else "0.0"
-    derivatives = checked_derivatives(initial_derivatives, highest_order(blocks), shaped, example)
-    functions, times = Functions(f, jac, jac_sparsity, args), (settings.grid.time(1), run.end)
-    equation = OrdinaryEquation("solve_fde", times, blocks, [initial, *derivatives], functions)
-    return _in_equal_steps(equation, settings, form, run)
+    require_one_kind(
+        "solve_fde(f, alpha, t_span, y0", steps, scheme=scheme, correction=correction, history=history, tol=tol,
+        form=form, rtol=rtol, atol=atol, max_step=max_step, breakpoints=breakpoints, dense_output=dense_output,
+        events=events, delays=delays, past=past, mass=mass, alpha=alpha if callable(alpha) else None,
+    )  # fmt: skip
+    run, lags = (
+        RunOptions.checked(t_span, t_eval, progress, checkpoint, checkpoint_seconds),
+        checked_delays(delays, past),
+    )
+    method: Settings | Control
+    if steps is None:
+        method = Control.checked(run, rtol, atol, max_step, breakpoints, dense_output, events, lags, past)
+    else:
+        method = Settings.checked(run, steps, scheme, correction, history, tol)
+    initial, times = checked_state("y0", y0), trial_times(run, method)
+    if callable(alpha):
+        orders: Any = VariableOrder(alpha, initial.shape, initial.size, times[0])
+    else:
+        orders = component_blocks(alpha, initial.shape, initial.size)
+    data = _initial_data(initial, initial_derivatives, 1.0 if callable(alpha) else highest_order(orders))
+    functions = Functions(f, jac, jac_sparsity, args)
+    equation = OrdinaryEquation("solve_fde", times, orders, data, functions, mass=mass, lags=len(lags))
+    return _solved(equation, method, form, run)
 
 
 def solve_volterra(
-    f: Callable[..., Any],
-    g: Any,
-    alpha: Any,
-    t_span: Any,
+    f: Callable[..., ArrayLike],
+    g: Callable[[float], ArrayLike] | ArrayLike,
+    alpha: ArrayLike,
+    t_span: ArrayLike,
     *,
-    steps: int,
-    jac: Any = None,
-    jac_sparsity: Any = None,
-    args: Any = (),
-    scheme: Scheme = DEFAULT_SCHEME,
-    correction: Any = "auto",
-    history: str = "auto",
-    tol: float = 1e-12,
-    t_eval: Any = None,
+    jac: Callable[..., Matrix] | Matrix | None = None,
+    jac_sparsity: Matrix | None = None,
+    args: Sequence[object] | None = (),
+    t_eval: ArrayLike | None = None,
     progress: bool = False,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
+    rtol: float = RTOL,
+    atol: ArrayLike = ATOL,
+    max_step: float | None = None,
+    breakpoints: ArrayLike = (),
+    dense_output: bool = False,
+    steps: int | None = None,
+    scheme: Scheme = DEFAULT_SCHEME,
+    correction: Correction = AUTO,
+    history: str = AUTO,
+    tol: float = TOL,
 ) -> Solution:
-    """Solve the Abel-Volterra equation y(t) = g(t) + I^alpha f(t, y, *args), by the paper's Scheme-II.
+    """Solve the Abel-Volterra equation y(t) = g(t) + I^alpha f(t, y, *args), to a tolerance or in equal steps.
 
     Parameters
     ----------
-    g : callable, number or vector
+    g : callable, number or array
         The free term `g(t)`, or a constant. Its value at t0 gives the state its shape.
     alpha : float or sequence of float
         A positive order, or one for each component.
-    f, t_span, steps, jac, args, scheme, correction, history, tol, t_eval, progress, checkpoint, checkpoint_seconds
+    f, t_span, jac, jac_sparsity, args, t_eval, progress, checkpoint, checkpoint_seconds
         As for `solve_fde`.
+    rtol, atol, max_step, breakpoints, dense_output
+        For error control, as for `solve_fde`.
+    steps, scheme, correction, history, tol
+        For equal steps by the paper's Scheme-II, as for `solve_fde`.
 
     Returns
     -------
@@ -153,22 +224,29 @@ def solve_volterra(
 
     Examples
     --------
-    >>> solution = fs.solve_volterra(lambda t, y: -y, lambda t: 1.0, 0.5, (0, 1), steps=1000)
+    >>> solution = fs.solve_volterra(lambda t, y: -y, lambda t: 1.0, 0.5, (0, 1))
     >>> round(float(solution.y[-1]), 6)
     0.427584
     """
+    require_one_kind(
+        "solve_volterra(f, g, alpha, t_span", steps, scheme=scheme, correction=correction, history=history, tol=tol,
+        rtol=rtol, atol=atol, max_step=max_step, breakpoints=breakpoints, dense_output=dense_output,
+    )  # fmt: skip
     run = RunOptions.checked(t_span, t_eval, progress, checkpoint, checkpoint_seconds)
-    settings = Settings.checked(run, steps, scheme, correction, history, tol)
-    if isinstance(alpha, MultiTerm):
+    method: Settings | Control
+    if steps is None:
+        method = Control.checked(run, rtol, atol, max_step, breakpoints, dense_output)
+    else:
+        method = Settings.checked(run, steps, scheme, correction, history, tol)
+    if isinstance(alpha, MultiTerm) or callable(alpha):
         raise TypeError(
-            "alpha is the order of one integral here, so it cannot be a MultiTerm; "
-            "use solve_fde for sums of derivatives"
+            "alpha is the order of one integral here, so it cannot be a MultiTerm or a function; "
+            "use solve_fde for sums of derivatives and for orders that vary"
         )
-    initial = checked_state("g(t0)", g(np.float64(settings.grid.start))) if callable(g) else checked_state("g", g)
-    if callable(g) and np.iscomplexobj(g(settings.grid.time(1))):
+    times = trial_times(run, method)
+    initial = checked_state("g(t0)", g(np.float64(run.start))) if callable(g) else checked_state("g", g)
+    if callable(g) and np.iscomplexobj(g(np.float64(times[0]))):
         initial = initial.astype(complex)
-    blocks = component_blocks(alpha, initial.shape, initial.size)
-    free_term = g if callable(g) else None
-    functions, times = Functions(f, jac, jac_sparsity, args), (settings.grid.time(1), run.end)
-    equation = OrdinaryEquation("solve_volterra", times, blocks, [initial], functions, free_term)
-    return _in_equal_steps(equation, settings, "integral", run)
+    blocks, functions = component_blocks(alpha, initial.shape, initial.size), Functions(f, jac, jac_sparsity, args)
+    equation = OrdinaryEquation("solve_volterra", times, blocks, [initial], functions, g if callable(g) else None)
+    return _solved(equation, method, "integral", run)

@@ -1,0 +1,86 @@
+"""The frame of an error-controlled run, at its start."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._equations.equation import Equation
+from .._run.options import RunOptions
+from .._support.checks import Array
+from .._support.frame import Hook
+from .._support.team import Team
+from .control import SINGULAR_SHARE
+from .layout import Layout
+from .roots import check_root
+from .settings import Control, absolute_tolerances
+from .step import HEADER, Step
+from .tableau import Tableau
+
+_FINE_RUNGS, _COARSE_RUNGS = 4, 0.5
+_EXTREME_POWER = 1e250  # of a step's length, to the equation's order
+
+
+def _agreement(team: Team, shared: Array) -> Callable[[], None]:
+    def agree() -> None:
+        shared[:] = team.max(shared)
+
+    return agree
+
+
+def _keeps_its_sign(equation: Equation) -> bool:
+    """Whether only f can take the solution across zero."""
+    is_plain = equation.order <= 1 and equation.g is None and not equation.has_mass
+    return is_plain and all(coefficient > 0 for _, coefficient in equation.blocks[0].pairs)
+
+
+def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tableau, layout: Layout) -> Step:
+    count, width, stride, levels, span = tableau.stages, layout.width, layout.stride, layout.levels, run.end - run.start
+    largest = _EXTREME_POWER ** (1 / max(equation.order, 1))
+    if not 1e3 / largest < span < largest:
+        raise ValueError(f"t_span covers {span:g}, whose power {equation.order} is out of range; rescale time")
+    memory, stages = layout.new_memory(equation.workers), equation.stages(count, stride)
+    stages.pencil.shifts = np.zeros(memory.shifts.shape, complex)
+    stages.pencil.kinds, stages.pencil.vectors = layout.kinds, np.zeros((count, stride))
+    sees_every_time = run.t_eval is None or control.dense_output or control.events or len(control.delays)
+    has_free_term = equation.g is not None
+    step = Step(
+        tableau=tableau,
+        memory=memory,
+        stages=stages,
+        width=width,
+        partner=equation.parts - 1,
+        tops=layout.tops,
+        fading=np.array(layout.fading, float),
+        rtol=control.rtol,
+        atol=absolute_tolerances(control.atol, equation),
+        t0=run.start,
+        span=span,
+        longest=span / 10 if control.max_step is None else min(control.max_step, span),
+        shortest=1 / largest,
+        rungs=_FINE_RUNGS if stages.is_cheap else _COARSE_RUNGS,
+        horizon=SINGULAR_SHARE * span if sees_every_time else math.inf,
+        absolute=run.start,
+        values=np.zeros((levels + has_free_term, stride)),
+        last_operated=np.zeros(stride),
+        doubtful_output=math.nan,
+        weights=np.zeros((levels, stride)),
+        changes=np.zeros((levels * count, stride)),
+        backup=np.empty((levels * count, stride)),
+        sizes=np.empty(width),
+        series=np.zeros(((levels + has_free_term) * count, stride)),
+        series_sizes=np.zeros(count),
+        basis=np.empty((count + 2, count)),
+        needs_jacobian=True,
+        pending=np.empty(HEADER + (count + 1) * width),
+    )
+    step.values[: len(equation.derivatives), :width] = equation.derivatives
+    if equation.g is not None:
+        step.g, step.free, step.values[levels] = equation.g.frame, np.zeros((count, stride)), step.values[0]
+    if equation.variable_order:
+        step.read_orders, stages.contraction = Hook(layout.order_reader(memory, stages.times, step.fading)), 1.0
+    if _keeps_its_sign(equation):
+        step.signs, step.check_root = np.sign(equation.derivatives[0]), Hook(check_root)
+    if equation.team.size > 1:
+        step.agree = Hook(_agreement(equation.team, step.cell("shared")))
+    return step

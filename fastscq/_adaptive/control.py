@@ -1,0 +1,140 @@
+"""The error of a step, and the length of the next.
+
+The estimate is the top Legendre coefficient of the step's polynomial. No step can follow a power such as t^0.02, but
+its error fades as the kernel does, so it is judged by what is left of it at the next output.
+"""
+
+import math
+
+import numpy as np
+
+from .._linear.interface import size_of
+from .._support.jit import kernel
+from .._support.native import larger, smaller
+from .step import EPSILON, GOING, OUTGROWN, WRONG_ROOT, Step, agreed
+from .tableau import combine
+
+_CAUTION = 5.0  # a jump inside a step shows only so weakly in its top coefficient
+_SAFETY = 0.85
+_MOST_GROWTH = 16.5
+SINGULAR_SHARE = 1e-12  # of the span: the time that an error is given to fade where any time may be an output
+
+
+@kernel(inner=True)
+def choose_length(step: Step) -> None:
+    """Steps come from a ladder. Then factors are reused, and a small change of a parameter seldom changes the steps."""
+    t, tableau = step.t, step.tableau
+    resolution = smaller(4 * EPSILON * abs(step.absolute), t / 16)
+    step.least = larger(larger(4 * EPSILON * t, resolution), step.shortest)
+    rung = math.ceil(step.rungs * math.log2(step.longest / larger(step.wanted, step.least)) - 1e-6)
+    h = step.longest * 2.0 ** (-larger(rung, 0) / step.rungs)
+    is_least = h <= step.least
+    h = step.least if is_least else h
+    stop, absolute_stop = step.stop, step.absolute_stop
+    if (step.failures > 1 or is_least) and step.next_output < len(step.output_times):
+        output = step.output_times[step.next_output]  # a jump is often at an output, which must not see it
+        if output < stop:
+            stop, absolute_stop = output, step.absolute_outputs[step.next_output]
+    if t + h * (1 + 1e-10) >= stop:
+        step.end, step.absolute_end = stop, absolute_stop
+    else:
+        step.end = t + h
+        step.absolute_end = smaller(step.t0 + step.end, absolute_stop)
+    step.h = step.end - t
+    if is_least:
+        step.least = larger(step.least, step.h)
+    # f is seen only inside the step, so that `t < 1` and `t <= 1` give the same run.
+    latest = step.absolute_end - (EPSILON * abs(step.absolute_end) + 1e-300)
+    earliest = step.absolute + (EPSILON * abs(step.absolute) + 1e-300)
+    earliest = smaller(earliest, absolute_stop - (EPSILON * abs(absolute_stop) + 1e-300))
+    for k in range(tableau.stages):
+        position = 1.0 if is_least and t > 16 * h else tableau.nodes[k]
+        step.stages.times[k] = larger(smaller(step.t0 + (t + position * step.h), latest), earliest)
+
+
+@kernel(inline=True)
+def fading_time(step: Step) -> float:
+    has_output = step.next_output < len(step.output_times)
+    return smaller(step.horizon, (step.output_times[step.next_output] if has_output else step.span) - step.t)
+
+
+@kernel(inner=True)
+def estimate(step: Step) -> None:
+    """Set `error` and `raw_error`, in tolerances, from the series."""
+    tableau, kinds, levels = step.tableau, step.stages.pencil.kinds, len(step.weights)
+    stages, at_start, tau = tableau.stages, step.changes, fading_time(step)
+    combine(tableau, at_start, tableau.to_start, step.stages.operated)
+    # Fading excuses only so much. Beyond that, an error could change what the equation does next.
+    slack = math.sqrt(step.rtol)
+    error, raw, roughest, kind, fade, gain = 0.0, 0.0, 0, -1, 1.0, 0.0
+    for i in range(step.width):
+        top = step.tops[i]
+        if kinds[i] != kind:
+            kind = kinds[i]
+            fade = smaller(step.h / tau, 1.0) ** step.fading[kind]
+            lasting = smaller(step.h / (SINGULAR_SHARE * step.span), 1.0) ** step.fading[kind] if step.is_fresh else 1.0
+            fade = larger(fade, slack * lasting)
+            gain = (size_of(tableau.eigenvalues[0]) / step.h) ** float(top) / size_of(step.memory.shifts[0, kind])
+        own = _CAUTION * abs(step.series[(top + 1) * stages - 1, i])
+        if not step.is_fresh:  # a jump before the first stage shows only against the last step
+            own = larger(own, gain * abs(at_start[0, i] - step.last_operated[i]))
+        own *= step.weights[top, i]
+        for level in range(top):
+            error = larger(error, _CAUTION * abs(step.series[(level + 1) * stages - 1, i]) * step.weights[level, i])
+        if len(step.free):
+            own = larger(own, _CAUTION * abs(step.series[(levels + 1) * stages - 1, i]) * step.weights[0, i])
+        roughest = i if own > raw else roughest
+        error, raw = larger(error, fade * own), larger(raw, own)
+    for m in range(stages if step.width else 0):
+        step.series_sizes[m] = abs(step.series[step.tops[roughest] * stages + m, roughest])
+    step.error, step.raw_error = agreed(step, smaller(error, 1e300)), agreed(step, smaller(raw, 1e300))
+
+
+@kernel(inner=True)
+def after_failure(step: Step) -> None:
+    h, factor = step.h, 0.4
+    if step.outcome == GOING:
+        # Near a singular point the error falls far more slowly than h^stages.
+        slope = 1.0 if step.is_fresh else 0.6 * step.tableau.stages
+        if step.failed_error:
+            slope = math.log(step.failed_error / step.error) / math.log(step.failed_length / h)
+            slope = smaller(larger(0.1, slope), step.tableau.stages)
+        factor = larger((0.3 / step.error) ** (1 / slope), 1e-6 if step.is_fresh else 0.1)
+    elif step.outcome == OUTGROWN or (step.is_fresh and step.outcome != WRONG_ROOT):
+        factor = 1e-3
+    step.failed_error, step.failed_length = step.error if step.outcome == GOING else 0.0, h
+    step.wanted, step.failures, step.rejected = h * smaller(factor, 0.8), step.failures + 1, step.rejected + 1
+    if h < 1e-3 * (step.t - step.origin):
+        step.origin = step.t
+
+
+@kernel(inner=True)
+def after_success(step: Step) -> None:
+    """The ideal step is extrapolated, but to grow no faster than the time since the last singular point."""
+    h, error = step.h, larger(step.error, 1e-30)
+    ideal, trend = h * error ** (-1 / step.tableau.stages), 1.0
+    if step.is_fresh:
+        step.fresh_length, step.origin = h * smaller(larger(0.3 / error, 1.0), 1e3), step.t
+    elif step.last_ideal and step.error <= 1:
+        age = step.t - step.origin
+        trend = larger(smaller(ideal / step.last_ideal, 1 + h / (age + 0.5 * h)), 0.3)
+    wanted = smaller(_SAFETY * ideal * trend, h * (1.0 if step.failures and not step.is_fresh else _MOST_GROWTH))
+    if step.is_fresh or step.error > 1 or not step.stages.is_cheap:
+        wanted = larger(wanted, h)
+    step.wanted, step.last_ideal = wanted, 0.0 if step.is_fresh else ideal
+    step.forced = step.forced + 1 if h <= step.least else 0
+    step.is_fresh, step.failures, step.failed_error = False, 0, 0.0
+
+
+@kernel(inner=True)
+def note_trust(step: Step) -> None:
+    """Until when the error of the step in hand stays above the tolerance."""
+    if step.error > 1:
+        power = np.inf
+        for kind in range(len(step.fading)):
+            power = smaller(power, step.fading[kind])
+        lasts = step.h * smaller((10 * step.error * step.raw_error) ** (1 / power), 1 / step.rtol)
+        step.doubtful_until = larger(step.doubtful_until, step.end + lasts)
+        step.trusted_from = larger(step.trusted_from, step.doubtful_until)
+    elif step.raw_error > 1:
+        step.trusted_from = larger(step.trusted_from, step.t + fading_time(step))

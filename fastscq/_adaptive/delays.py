@@ -1,0 +1,136 @@
+"""Constant delays: the steps that the longest one still reaches, and the kinks that they carry forward."""
+
+import heapq
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._equations.equation import Equation
+from .._support import checks
+from .._support.callback import Callback, checked_result, invoke
+from .._support.checks import Array
+from .._support.frame import Hook
+from .._support.jit import kernel
+from .._support.native import larger, smaller
+from .step import EPSILON, FULL, LENGTH, START, Step, copy, expand, read_record, write_record
+
+_FIRST_ROOM = 16
+_MOST_WAITING = 1000  # kinks; beyond that many, the fainter ones are left to the error control
+
+
+@kernel()
+def _look_back(step: Step) -> None:
+    """A delay shorter than the step reads the step's own polynomial, which Newton's method then iterates."""
+    ring, stages, width = step.ring, step.stages, step.width
+    inset, is_expanded = 2 * EPSILON * step.end, False  # keeps a step that ends on a kink to one side of it
+    for number in range(len(step.delays)):
+        for k in range(len(stages.times)):
+            ahead = larger(smaller(step.tableau.nodes[k] * step.h, step.h - inset), smaller(inset, step.h))
+            t, state = (step.t - step.delays[number]) + ahead, stages.lagged[k][number * width :]
+            if t <= 0:
+                invoke(step.past, step.t0 + t)
+                copy(state, step.past.value)
+            elif t > step.t:
+                if not is_expanded:
+                    expand(step)
+                    write_record(step, step.pending)
+                    is_expanded = True
+                read_record(step, step.pending, t, state)
+            else:
+                low, high = 0, step.remembered
+                while high - low > 1:
+                    middle = (low + high) // 2
+                    low, high = (middle, high) if ring[(step.oldest + middle) % len(ring), START] < t else (low, middle)
+                read_record(step, ring[(step.oldest + low) % len(ring)], t, state)
+
+
+@kernel()
+def _remember(step: Step) -> None:
+    ring, longest = step.ring, 0.0
+    for number in range(len(step.delays)):
+        longest = larger(longest, step.delays[number])
+    while step.remembered and ring[step.oldest, START] + ring[step.oldest, LENGTH] < step.t - longest:
+        step.oldest, step.remembered = (step.oldest + 1) % len(ring), step.remembered - 1
+    write_record(step, ring[(step.oldest + step.remembered) % len(ring)])
+    step.remembered += 1
+    if step.remembered == len(ring):
+        step.outcome = FULL
+
+
+def checked_delays(delays: Any, past: Any) -> Array:
+    if delays is None:
+        if past is not None:
+            raise ValueError("past is the state before t0, which only an equation with delays reads; give delays too")
+        return np.zeros(0)
+    if callable(delays) or (isinstance(delays, list | tuple) and any(map(callable, delays))):
+        raise TypeError("delays must be constant numbers; a delay that varies with t or y is not supported")
+    lengths = checks.real_vector("delays", delays)
+    if not len(lengths) or not (lengths > 0).all():
+        raise ValueError(f"delays must hold one or more positive numbers, got {checks.shown(delays)}")
+    return lengths
+
+
+class Delays:
+    """A kink is a time, counted from t0, with the power of t that the solution has there."""
+
+    def __init__(self, step: Step, equation: Equation, lengths: Array, past: Any) -> None:
+        self._step, self._lengths, shape, dtype = step, lengths, equation.initial.shape, equation.initial.dtype
+        if callable(past):
+            self._past = Callback("past", past, (), None, shape, dtype)
+        else:
+            given = equation.initial if past is None else checks.array("past", past)
+            constant = checked_result("past", np.broadcast_to(given, shape) if not given.ndim else given, shape)
+            self._past = Callback("past", lambda t: constant, (), None, shape, dtype)
+        if not np.isfinite(self.samples()).all():
+            raise ValueError(f"past must be finite from t0 - {lengths.max():g} to t0")
+        if not callable(past):
+            self._past.frame.evaluate = None  # its value stays
+        step.delays, step.past = lengths, self._past.frame
+        step.ring = np.zeros((_FIRST_ROOM, len(step.pending)))
+        step.look_back, step.remember = Hook(_look_back), Hook(_remember)
+        self._gain = 0.5 if equation.variable_order else min(block.pairs[0][0] for block in equation.blocks)
+        self._kinks: list[tuple[float, float]] = []
+
+    def samples(self) -> Array:
+        """Of the past, by which a checkpoint knows it."""
+        return np.array([self._past(self._step.t0 - lag) for lag in np.linspace(0, self._lengths.max(), 257)])
+
+    def first_lagged(self) -> Array:
+        return np.ravel([self._past(self._step.t0 - lag) for lag in self._lengths])
+
+    def carry(self, t: float, power: float) -> None:
+        """Each delay brings a kink at t back later, smoother by the order."""
+        later = power + self._gain
+        if later < self._step.tableau.stages and (not power or len(self._kinks) < _MOST_WAITING):
+            for length in self._lengths.tolist():
+                heapq.heappush(self._kinks, (t + length, later))
+
+    def next_kink(self, t: float) -> float:
+        """Those that t has reached, up to rounding, are carried on as one."""
+        powers = []
+        while self._kinks and self._kinks[0][0] <= t * (1 + 64 * EPSILON):
+            powers.append(heapq.heappop(self._kinks)[1])
+        if powers:
+            self.carry(t, min(powers))
+        return self._kinks[0][0] if self._kinks else np.inf
+
+    def _records(self) -> Array:
+        step = self._step
+        return np.roll(step.ring, -step.oldest, axis=0)[: step.remembered]
+
+    def _hold(self, records: Array) -> None:
+        step = self._step
+        step.ring = np.zeros((max(2 * len(records), _FIRST_ROOM), len(step.pending)))
+        step.ring[: len(records)], step.oldest, step.remembered = records, 0, len(records)
+
+    def make_room(self) -> None:
+        if self._step.remembered == len(self._step.ring):
+            self._hold(self._records())
+
+    def snapshot(self) -> dict[str, Array]:
+        return {"ring": self._records(), "kinks": np.array(self._kinks).reshape(-1, 2)}
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        self._hold(arrays["ring"])
+        self._kinks = [(t, power) for t, power in arrays["kinks"].tolist()]

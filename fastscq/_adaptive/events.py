@@ -1,0 +1,183 @@
+"""Events: found at the stages of each step, located on its polynomial, and acted on."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._equations.equation import Equation
+from .._equations.event import Event
+from .._run.dense import series_values
+from .._run.integrator import StepError
+from .._support import checks, files
+from .._support.callback import checked_result
+from .._support.checks import Array
+from .step import EPSILON, HEADER, Step
+
+# Events pile up if so many in a row come within this share of the elapsed time.
+_PILES = ((3, 1e-10), (1000, 1e-4))
+
+
+def _first_beyond(function: Callable[[float], float], before: float, after: float) -> tuple[float, float]:
+    """The first time at which a function that is positive at `before` no longer is, and its rounding there."""
+    from scipy.optimize import brentq
+
+    root = before
+    if function(before) > 0:
+        root = brentq(function, before, after, xtol=1e-300, rtol=4 * EPSILON, maxiter=500, disp=False)
+    nudge = np.spacing(root)
+    while root < after and (root == before or function(root) > 0):
+        root, nudge = min(root + nudge, after), 2 * nudge
+    return root, abs(function(root))
+
+
+class Events:
+    """Each event is on the side of zero where its condition was last seen, or on none while that is within rounding."""
+
+    def __init__(self, step: Step, equation: Equation, events: Sequence[Event]) -> None:
+        self._step, self._equation, self._events = step, equation, events
+        self._sides, self._rounding = np.zeros((2, len(events)))
+        self._times: list[list[float]] = [[] for _ in events]
+        self._states: list[list[Array]] = [[] for _ in events]
+        self._due: list[int] = []  # those that have ended the step
+        self.is_terminated = False
+
+    def _called(self, function: Callable[..., Any], t: float, floats: Array) -> Any:
+        state = self._equation.shaped(floats[None].copy())[0]
+        return self._equation.team.guarded(function)(np.float64(t), state, *self._equation.args)
+
+    def _value(self, number: int, t: float, floats: Array) -> float:
+        value = self._called(self._events[number].condition, t, floats)
+        if isinstance(value, bool | np.bool_):
+            raise TypeError("an event's condition must return a number that crosses zero, such as y - 1, not y > 1")
+        if not isinstance(value, float) or not abs(value) < np.inf:
+            name = f"the result of the condition of events[{number}] at t = {t:.10g}"
+            value = checks.real(name, np.squeeze(checks.numeric(name, value)))
+        team = self._equation.team
+        if team.size > 1 and len(set(team.gather(float(value)))) > 1:
+            raise ValueError("an event's condition must give the same number on every rank; use comm.allreduce in it")
+        return float(value)
+
+    def begin(self) -> None:
+        step = self._step
+        self._sides[:] = [
+            np.sign(self._value(k, step.t0, step.values[0, : step.width])) for k in range(len(self._sides))
+        ]
+
+    def _states_at(self, times: Array) -> Array:
+        step = self._step
+        rows = step.pending[HEADER:].reshape(step.tableau.stages + 1, step.width)
+        return series_values(rows[0], rows[1:], (times - step.t) / step.h)
+
+    def _crossings(self, number: int, times: Array, states: Array) -> list[tuple[float, float, float, bool]]:
+        """In the step in hand, each change of side as (time, new side, rounding, whether it is an event)."""
+        t0, direction, side, crossings = self._step.t0, self._events[number].direction, self._sides[number], []
+        rounding = self._rounding[number]
+        for before, after, state in zip(times, times[1:], states, strict=False):
+            value = self._value(number, t0 + after, state)
+            if not side and abs(value) > rounding:
+                side = np.sign(value)
+                crossings.append((after, side, 0.0, False))
+            elif side and side * value <= 0:
+
+                def height(t: float, side: float = side, after: float = after, value: float = value) -> float:
+                    return side * (
+                        value if t == after else self._value(number, t0 + t, self._states_at(np.array([t]))[0])
+                    )
+
+                time, rounding = _first_beyond(height, before, after) if before < after else (after, 0.0)
+                crossings.append((time, np.sign(value), rounding, side * direction <= 0))
+                side = np.sign(value)
+        return crossings
+
+    def inspect(self) -> None:
+        step = self._step
+        times = np.minimum(step.t + step.h * np.r_[0, step.tableau.nodes], step.end)
+        times[1:] = np.maximum(times[1:], np.nextafter(step.t, np.inf))
+        states = self._states_at(times[1:])
+        found = [(*crossing, k) for k in range(len(self._events)) for crossing in self._crossings(k, times, states)]
+        for time, side, rounding, counts, number in sorted(found, key=lambda crossing: crossing[0]):
+            if time > step.cut * (1 + 64 * EPSILON):
+                break
+            self._sides[number], event = side, self._events[number]
+            if counts:
+                time = min(time, step.cut)
+                self._times[number].append(step.absolute_end if time == step.end else step.t0 + time)
+                self._states[number].append(self._states_at(np.array([time]))[0])
+                self.is_terminated |= len(self._times[number]) == event.terminal
+                if event.reset or self.is_terminated:
+                    step.cut, self._rounding[number] = time, 2 * rounding
+                    self._due.append(number)
+
+    def _reset(self, number: int, t: float, floats: Array) -> Array:
+        reset, initial = self._events[number].reset, self._equation.initial
+        if reset is None:
+            return floats
+        state = checks.array(
+            "the result of reset", checked_result("reset", self._called(reset, t, floats), initial.shape)
+        )
+        if state.dtype.kind == "c" and initial.dtype.kind != "c":
+            raise TypeError("reset returned a complex value, but the state is real; give a complex y0")
+        return checks.as_floats(state.astype(initial.dtype).reshape(-1))
+
+    def act(self) -> float | None:
+        """After a step that events have ended, reset the state. Returns the time since the like before, if so."""
+        step, due, self._due = self._step, self._due, []
+        if not due or self.is_terminated:
+            return None
+        state = step.values[0, : step.width]
+        before = [self._value(number, step.absolute, state) for number in range(len(self._events))]
+        for number in due:
+            state[:] = self._reset(number, step.absolute, state)
+        for number, old in enumerate(before):  # a jump across zero is no crossing
+            value = self._value(number, step.absolute, state)
+            self._rounding[number] = max(self._rounding[number], 2 * abs(old)) if number in due else 0.0
+            self._sides[number] = np.sign(value) if abs(value) > self._rounding[number] else 0.0
+        for number in due:
+            self._require_no_pile(number)
+        return min(step.absolute - [step.t0, *self._times[number][-2:]][-2] for number in due)
+
+    def _require_no_pile(self, number: int) -> None:
+        times = self._times[number]
+        for count, share in _PILES:
+            if len(times) >= count and times[-1] - times[-count] <= share * self._step.t:
+                raise StepError(
+                    times[-1],
+                    f"events pile up without end: the last {count} of events[{number}] came within "
+                    f"{times[-1] - times[-count]:.3g}",
+                    "let the reset move the state away from the condition, or end the run there with terminal",
+                )
+
+    def found(self) -> tuple[list[Array], list[Array]]:
+        states = [np.array(rows).reshape(len(rows), self._step.width) for rows in self._states]
+        return [np.array(times) for times in self._times], [self._equation.shaped(rows) for rows in states]
+
+    def identity(self) -> list[tuple[float, int, bool]]:
+        return [(float(np.sign(event.direction)), int(event.terminal), bool(event.reset)) for event in self._events]
+
+    def samples(self, t: float, state: Array) -> Array:
+        return np.array([self._value(number, t, state) for number in range(len(self._events))])
+
+    def last_resets(self) -> Array:
+        """Done again, to show a checkpoint whether they have changed."""
+        rows = [
+            self._reset(number, t, state)
+            for number, times in enumerate(self._times)
+            for t, state in zip(times[-16:], self._states[number][-16:], strict=True)
+        ]
+        return np.array(rows).ravel()
+
+    def snapshot(self) -> dict[str, Array]:
+        arrays = {"sides": self._sides, "rounding": self._rounding, "terminated": np.array([int(self.is_terminated)])}
+        for number, times in enumerate(self._times):
+            arrays[f"t{number}"] = np.array(times, float)
+            arrays[f"y{number}"] = np.array(self._states[number], float).reshape(len(times), self._step.width)
+        return arrays
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        files.restore_into(self._sides, arrays["sides"])
+        files.restore_into(self._rounding, arrays["rounding"])
+        self.is_terminated = bool(arrays["terminated"][0])
+        for number in range(len(self._events)):
+            self._times[number] = arrays[f"t{number}"].tolist()
+            self._states[number] = list(arrays[f"y{number}"].reshape(len(self._times[number]), self._step.width))

@@ -1,0 +1,160 @@
+"""The memory of an equation: its terms sorted into sums, its columns cut into panels, and the threads on them."""
+
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from .._equations.equation import Equation
+from .._history import modes
+from .._history.product import LANES
+from .._support.checks import Array
+from .._support.frame import Hook
+from .._support.memory import require_memory
+from .._support.native import aligned_zeros
+from . import memory
+from .memory import DENSITY, ORDER, SHIFT, TERM_COLUMNS, Memory
+from .tableau import Tableau
+
+_KERNEL_MARGIN = 1e-4  # the kernel's error adds up over a run, and an oscillation amplifies it
+_WIDEST_PANEL = 96
+_TABLES_OF_A_STEP = 12
+
+
+def padded(columns: int) -> int:
+    return -(-columns // LANES) * LANES
+
+
+@functools.lru_cache(maxsize=32)
+def _window(tolerance: float) -> tuple[modes.Lattice, Array]:
+    """The most rates that a step of one ulp can need, and the matrix that moves them."""
+    spacing = modes.spacing_for(tolerance)
+    places = math.log(2**53 / modes.REACH / math.sqrt(tolerance)) / spacing
+    lattice = modes.lattice(spacing, padded(modes.SLOW + 2 * SHIFT + math.ceil(places)))
+    return lattice, np.ascontiguousarray(lattice.widening(SHIFT).T)
+
+
+class Layout:
+    """Unknowns with the same operator are of one kind. A column's top is the level of its highest order."""
+
+    def __init__(self, equation: Equation, tableau: Tableau, rtol: float) -> None:
+        self._equation, self._tableau, self.width = equation, tableau, equation.derivatives.shape[1]
+        self._tolerance = max(_KERNEL_MARGIN * rtol, 1e-15)
+        self._lattice, self._widening = _window(self._tolerance)
+        self.levels, self._variants = math.ceil(equation.order), tableau.stages if equation.variable_order else 1
+        # A product on one block may read a vector's length past its end.
+        self.stride = 1 if self.width == 1 else padded(max(self.width, 1) + (LANES - 1) * (len(equation.blocks) > 1))
+        self._panel_width = min(self.stride, padded(max(1, self.width // len(equation.blocks))), _WIDEST_PANEL)
+        self.kinds, self.tops = np.zeros((2, self.width), np.int64)
+        self.fading: list[float] = []  # for each kind, the power of time with which an error fades
+        self._terms: list[list[float]] = []
+        self._sums: list[tuple[int, int]] = []
+        self._panels: list[tuple[int, int, int]] = []
+        self._identity = 0.0
+        known: dict[object, tuple[int, range]] = {}
+        for number, block in enumerate(equation.blocks):
+            key = number if equation.variable_order else block.pairs
+            if key not in known:
+                known[key] = len(known), self._add_sums(len(known), block.pairs)
+            (kind, sums), columns = known[key], equation.columns(block)
+            self.kinds[columns.start : columns.stop] = kind
+            self.tops[columns.start : columns.stop] = math.ceil(block.pairs[0][0]) - 1
+            for first in columns[:: self._panel_width]:
+                self._panels += [(index, first, min(self._panel_width, columns.stop - first)) for index in sums]
+
+    def _add_sums(self, kind: int, pairs: tuple[tuple[float, float], ...]) -> range:
+        first = len(self._sums)
+        self.fading.append(math.ceil(pairs[0][0]) - pairs[0][0])
+        for order, coefficient in pairs:
+            level = math.ceil(order) - 1
+            if not order:
+                self._identity = coefficient
+                continue
+            if self._sums[-1:] != [(kind, level)]:
+                self._sums.append((kind, level))
+            rows = range((len(self._sums) - 1) * self._variants, len(self._sums) * self._variants)
+            self._terms += [[row, order - level, coefficient] + [0.0] * (TERM_COLUMNS - 3) for row in rows]
+        return range(first, len(self._sums))
+
+    def new_memory(self, threads: int) -> Memory:
+        stages, sums, terms = self._tableau.stages, len(self._sums), np.array(self._terms)
+        lowest = 0.0 if self._equation.variable_order else min(term[ORDER] for term in self._terms)
+        highest = 1.0 if self._equation.variable_order else max(term[ORDER] % 1 for term in self._terms)
+        capacity = self._lattice.count if lowest < 1 else 0
+        values = (
+            capacity * len(self._panels) * self._panel_width + _TABLES_OF_A_STEP * stages * self.levels * self.stride
+        )
+        require_memory(
+            8 * (values + 2 * capacity * stages * sums),
+            f"keeping up to {capacity} modes for each of {self.width} unknowns",
+            "use fewer unknowns or a larger rtol, or spread a diffusion problem over machines with comm",
+        )
+        rows = capacity * len(self._panels)
+        return Memory(
+            tableau=self._tableau,
+            rates=self._lattice.rates[:capacity],
+            spacing=self._lattice.spacing,
+            widening=self._widening,
+            fastest=self._tolerance ** (-1 / (3 - highest)),
+            variants=self._variants,
+            terms=self._with_density(terms),
+            powers=self._lattice.powers(terms[:, ORDER]) if capacity else np.zeros((len(terms), 0)),
+            sums=np.array(self._sums),
+            panels=np.array(self._panels, np.int64).reshape(-1, 3),
+            identity=self._identity,
+            modes=aligned_zeros(rows, self._panel_width) if self.width > LANES else np.zeros((rows, self._panel_width)),
+            weights=np.empty((sums * self._variants, capacity)),
+            moments=np.empty((stages + 1, capacity)),
+            work=np.empty((2 * capacity + 1, stages)),
+            local=np.empty((sums * stages, stages)),
+            recalling=np.empty((sums * capacity, stages)),
+            decays=np.empty((2 * capacity + (stages + 1) ** 2, 1)),
+            shifts=np.empty((stages // 2, len(self.fading)), complex),
+            increments=np.zeros((self.levels * stages, self.stride)),
+            past=np.empty((stages, self.stride)),
+            scratch=np.zeros((2 * SHIFT * threads, self._panel_width)),
+        )
+
+    def _with_density(self, terms: Array) -> Array:
+        terms[:, DENSITY] = self._lattice.density(terms[:, ORDER])
+        return terms
+
+    def order_reader(self, frame: Memory, times: Array, fading: Array) -> Callable[[], None]:
+        """A hook that gives each stage the weights of the order at its time."""
+        variable = self._equation.variable_order
+        assert variable is not None
+
+        def read_orders() -> None:
+            orders = variable.at(times)
+            fading[:] = 1 - orders.max(axis=0)
+            if not frame.is_weighed or not np.array_equal(frame.terms[:, ORDER], orders.T.ravel()):
+                frame.terms[:, ORDER], frame.is_weighed = orders.T.ravel(), False
+                frame.powers[:] = self._lattice.powers(self._with_density(frame.terms)[:, ORDER])
+
+        return read_orders
+
+    @contextlib.contextmanager
+    def threads_on(self, frame: Memory, threads: int) -> Iterator[None]:
+        """Share out the panels. Those of the same columns stay together, so no digit depends on the threads."""
+        firsts = [first for _, first, _ in self._panels]
+        cuts = [*np.searchsorted(firsts, np.arange(threads) * self.width / threads).tolist(), len(firsts)]
+        shares = [(first, end, part) for part, (first, end) in enumerate(itertools.pairwise(cuts))]
+
+        def spread(work: Callable[..., None]) -> None:
+            others = [pool.submit(work, frame, *share) for share in shares[1:]]
+            work(frame, *shares[0])
+            for other in others:
+                other.result()
+
+        with ThreadPoolExecutor(threads - 1) as pool:
+            frame.recall, frame.absorb = (
+                Hook(functools.partial(spread, work)) for work in (memory.recall, memory.absorb)
+            )
+            try:
+                yield
+            finally:
+                frame.recall = frame.absorb = None

@@ -1,0 +1,182 @@
+"""The compiled loop: guess, solve, judge, and keep or reject."""
+
+import numpy as np
+
+from .._support.callback import invoke
+from .._support.frame import is_set, run
+from .._support.jit import kernel
+from .._support.native import fma, larger
+from . import control, newton
+from .memory import absorb, prepare, recall, settle
+from .step import (
+    COLLAPSED,
+    FULL,
+    GOING,
+    STOPPED,
+    Step,
+    copy,
+    expand,
+    legendre_terms,
+    read_record,
+    write_record,
+)
+from .tableau import combine
+
+_MOST_FORCED = 100  # steps in a row of the least length; a jump needs a few
+
+
+@kernel(inner=True)
+def _useful_degree(step: Step) -> int:
+    """Beyond its own step the series diverges, so it is cut at its smallest term."""
+    sizes, terms = step.series_sizes, step.basis[0]
+    if not step.series_start:
+        return len(sizes) if step.series_length else 0
+    legendre_terms(1 + step.h / step.series_length, terms)
+    degree, least = 0, np.inf
+    for m in range(len(sizes)):
+        following = m + 1 if m + 1 < len(sizes) else m - 1
+        term = larger(sizes[m] * terms[m], sizes[following] * terms[following])
+        if term < least:
+            degree, least = m + (m + 1 == len(sizes)), term
+    return degree
+
+
+@kernel(inner=True)
+def _follow_series(step: Step, degree: int) -> None:
+    """The increments of the step in hand, read from the last series."""
+    tableau, increments, basis = step.tableau, step.memory.increments, step.basis
+    stages, at_start, terms = tableau.stages, basis[0], basis[1]
+    legendre_terms(step.series_start, at_start[:degree])
+    for k in range(stages):
+        legendre_terms(step.series_start + tableau.nodes[k] * step.h / step.series_length, terms[:degree])
+        for m in range(degree):
+            basis[2 + m, k] = terms[m] - at_start[m]
+    for first in range(0, len(increments), stages):
+        combine(tableau, increments[first:], basis[2 : 2 + degree], step.series[first:])
+
+
+@kernel(inner=True)
+def _guess(step: Step) -> None:
+    """Each column's top level follows the last series, and the levels below are its integrals."""
+    tableau, increments, integrals = step.tableau, step.memory.increments, step.changes
+    stages = tableau.stages
+    _follow_series(step, _useful_degree(step))
+    for level in range(len(step.weights) - 2, -1, -1):
+        combine(tableau, integrals, tableau.integrate, increments[(level + 1) * stages :])
+        for k in range(stages):
+            for i in range(step.width):
+                if level < step.tops[i]:
+                    slope = fma(tableau.nodes[k], step.values[level + 1, i], integrals[k, i])
+                    increments[level * stages + k, i] = step.h * slope
+
+
+@kernel(inner=True)
+def _open(step: Step) -> None:
+    """All that the stages need and that does not depend on them."""
+    memory, past = step.memory, step.memory.past.flat
+    run(step.read_orders)
+    prepare(memory, step.t, step.h)
+    for entry in range(len(past)):
+        past[entry] = 0.0
+    if is_set(memory.recall):
+        run(memory.recall)
+    elif memory.count:
+        recall(memory, np.int64(0), len(memory.panels), np.int64(0))
+    for k in range(len(step.free)):
+        invoke(step.g, step.stages.times[k])
+        for i in range(step.width):
+            step.free[k, i] = step.g.value[i] - step.values[len(step.weights), i]
+
+
+@kernel(inner=True)
+def _cut_short(step: Step) -> None:
+    """End the step at the time `cut`, on its own polynomial."""
+    step.end, step.absolute_end, step.h = step.cut, step.t0 + step.cut, step.cut - step.t
+    _follow_series(step, step.tableau.stages)
+    prepare(step.memory, step.t, step.h)
+    newton.set_states(step)
+    expand(step)
+
+
+@kernel(inner=True)
+def _report(step: Step) -> None:
+    first, times = step.next_output, step.output_times
+    while step.next_output < len(times) and times[step.next_output] <= step.end:
+        if step.next_output == first:
+            write_record(step, step.pending)
+        read_record(step, step.pending, times[step.next_output], step.outputs[step.next_output])
+        if times[step.next_output] < step.doubtful_until:
+            step.doubtful_output = step.absolute_outputs[step.next_output]
+        step.next_output += 1
+    if len(step.log):
+        write_record(step, step.log[step.logged])
+        step.logged += 1
+        if step.logged == len(step.log):
+            step.outcome = FULL
+    run(step.remember)
+
+
+@kernel(inner=True)
+def _keep(step: Step) -> None:
+    memory, stages, levels = step.memory, step.tableau.stages, len(step.weights)
+    if is_set(memory.absorb):
+        run(memory.absorb)
+    elif memory.count:
+        absorb(memory, np.int64(0), len(memory.panels), np.int64(0))
+    settle(memory)
+    copy(step.values[0], step.stages.states[stages - 1])
+    copy(step.last_operated, step.stages.operated[stages - 1])
+    for level in range(1, len(step.values)):
+        values = step.values[level]
+        increment = memory.increments[(level + 1) * stages - 1] if level < levels else step.free[stages - 1]
+        for i in range(step.width):
+            values[i] += increment[i]
+    for i in range(step.width if step.peak <= 1 else 0):
+        step.peak = larger(step.peak, abs(step.values[0, i]) / step.atol[i])
+    step.t, step.absolute, step.taken = step.end, step.absolute_end, step.taken + 1
+    step.series_start, step.series_length = 1.0, step.h
+
+
+@kernel()
+def advance(step: Step) -> None:
+    """Try up to `budget` steps, or until `outcome` calls for Python."""
+    step.outcome = GOING
+    while step.budget > 0 and step.outcome == GOING and not step.is_interrupted:
+        step.budget -= 1
+        control.choose_length(step)
+        _open(step)
+        _guess(step)
+        newton.solve(step)
+        is_least = step.h <= step.least
+        if step.outcome == GOING:
+            newton.set_states(step)
+            newton.set_operator(step)
+            expand(step)
+            control.estimate(step)
+            step.series_start, step.series_length = 0.0, step.h
+            if step.error <= 1 or is_least:
+                run(step.check_root)
+        if step.outcome != GOING:
+            was_guessed = step.series_length > 0
+            step.series_start, step.series_length, step.needs_jacobian = 0.0, 0.0, True
+            if is_least and not was_guessed:
+                return
+        if step.outcome != GOING or (step.error > 1 and not is_least):
+            control.after_failure(step)
+            step.outcome = GOING
+            continue
+        if step.forced >= _MOST_FORCED:
+            step.outcome = COLLAPSED
+            return
+        control.note_trust(step)
+        control.after_success(step)
+        step.cut = np.inf
+        if is_set(step.inspect):
+            write_record(step, step.pending)
+            run(step.inspect)
+            if step.cut < step.end:
+                _cut_short(step)
+        _report(step)
+        _keep(step)
+        if step.t >= step.stop or step.t >= step.cut:
+            step.outcome = STOPPED

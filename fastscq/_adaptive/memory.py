@@ -1,0 +1,256 @@
+"""The fractional operator over one step: a matrix on the step's increments, plus what the modes remember.
+
+A mode of rate x holds z, with z' = -x z + y', and a derivative of order up to 1 is sum_j w_j z_j. A higher order acts
+so on a derivative of y, its level. Only a window of rates is kept, and it moves with the run. At its slow end, a few
+points stand for all rates that the elapsed time cannot tell apart. Beyond its fast end z is y' / x - y'' / x^2, so
+those modes are folded into a weight on y' and the last mode's weight.
+"""
+
+import math
+
+import numpy as np
+
+from .._history.modes import REACH, SLOW
+from .._history.product import LANES, OVERWRITE
+from .._support.frame import Frame, Hook
+from .._support.jit import kernel
+from .._support.native import data_address, fma, larger, smaller
+from .._support.views import ComplexTable, Floats, IntegerTable, Table, as_complex
+from .tableau import Tableau, multiply
+
+SHIFT = 8  # the places by which the window moves at a time
+# The columns of `terms`. Those after DENSITY are for the current unit.
+SUM, ORDER, COEFFICIENT, DENSITY, _ON_LAST, _ON_SLOPE, TERM_COLUMNS = range(7)
+KIND, LEVEL = range(2)  # the columns of `sums`
+_OF_SUM, _FIRST, _COUNT = range(3)  # the columns of `panels`
+
+
+class Memory(Frame):
+    """A sum is the terms of one kind of unknown on one level. A panel is some columns of one sum, with their modes."""
+
+    tableau: Tableau
+    rates: Floats  # in units of `unit`; none if all orders are whole
+    spacing: float
+    widening: Table
+    fastest: float  # the window ends at this rate times the step
+    variants: int  # 1, or for an order that varies, a set of weights for each stage
+    terms: Table
+    powers: Table
+    sums: IntegerTable
+    panels: IntegerTable
+    identity: float  # the coefficient of y itself
+    # The state.
+    modes: Table  # len(rates) rows for each panel
+    unit: float
+    stored: int
+    last_step: float
+    most_stored: int
+    # What follows from the state and the step.
+    is_weighed: bool
+    step: float
+    count: int
+    weights: Table
+    moments: Table  # u^m / det(u): a row for each m
+    work: Table
+    local: Table  # a matrix for each sum
+    recalling: Table  # len(rates) rows for each sum
+    decays: Table
+    shifts: ComplexTable  # the operator's eigenvalues, as a pencil takes them
+    # The step's own tables.
+    increments: Table
+    past: Table
+    scratch: Table  # 2 SHIFT rows for each thread
+    recall: Hook | None  # set where threads share the panels, as is the next
+    absorb: Hook | None
+
+
+@kernel(inner=True)
+def _widen(memory: Memory) -> None:
+    capacity, scratch = len(memory.rates), memory.scratch
+    width, kept = len(scratch[0]), smaller(memory.stored, capacity - SHIFT)
+    for panel in range(len(memory.panels)):
+        modes = memory.modes[panel * capacity :]
+        extent = (np.int64(0), np.int64(SLOW + SHIFT), width, np.int64(SLOW), np.int64(OVERWRITE))
+        multiply(memory.tableau, scratch, memory.widening, modes, extent)
+        old, new, slow = modes.flat, modes[SHIFT:].flat, scratch.flat
+        for entry in range(kept * width - 1, SLOW * width - 1, -1):
+            new[entry] = old[entry]
+        for entry in range((SLOW + SHIFT) * width):
+            old[entry] = slow[entry]
+    memory.stored = kept + SHIFT
+    memory.unit *= math.exp(-SHIFT * memory.spacing)
+
+
+@kernel(inner=True)
+def _extend(memory: Memory, count: int) -> None:
+    """Faster modes than are stored follow from the last two, as x z is linear in 1 / x."""
+    ratio = math.exp(-memory.spacing)
+    for panel in range(len(memory.panels)):
+        modes = memory.modes[panel * len(memory.rates) :]
+        for j in range(memory.stored, count):
+            new, last, before = modes[j], modes[j - 1], modes[j - 2]
+            for i in range(len(new)):
+                new[i] = ratio * (last[i] + ratio * (last[i] - ratio * before[i]))
+    memory.stored = count
+
+
+@kernel(inner=True)
+def _weigh(memory: Memory) -> None:
+    every_weight = memory.weights.flat
+    for entry in range(len(every_weight)):
+        every_weight[entry] = 0.0
+    for number in range(len(memory.terms)):
+        term, powers = memory.terms[number], memory.powers[number]
+        weights, gap = memory.weights[int(term[SUM])], 1 - term[ORDER]
+        scale = term[COEFFICIENT] * memory.unit ** term[ORDER]
+        factor = scale * term[DENSITY]
+        for j in range(len(powers)):
+            weights[j] = fma(factor, powers[j], weights[j])
+        term[_ON_LAST] = factor / math.expm1((1 + gap) * memory.spacing)
+        term[_ON_SLOPE] = factor / math.expm1(gap * memory.spacing) - term[_ON_LAST] if gap else term[COEFFICIENT]
+
+
+@kernel(inner=True)
+def _tabulate_modes(memory: Memory) -> None:
+    """What depends on the rates and the step alone. Leaves the moments, and then R 1, by rows in `work`."""
+    tableau, count, moments, work = memory.tableau, memory.count, memory.moments, memory.work
+    stages, products, decays = tableau.stages, moments[tableau.stages], memory.decays
+    first, scale = moments[0], memory.step * memory.unit
+    for j in range(count):
+        products[j], first[j] = scale * memory.rates[j], tableau.determinant[stages]
+    for power in range(stages - 1, -1, -1):
+        coefficient = tableau.determinant[power]
+        for j in range(count):
+            first[j] = fma(first[j], products[j], coefficient)
+    for j in range(count):
+        first[j] = 1 / first[j]
+    for j in range(count):
+        moment, row = first[j], work[j]
+        for power in range(stages):
+            moments[power, j] = row[power] = moment
+            moment *= products[j]
+    zero = np.int64(0)
+    multiply(tableau, work[count:], moments, tableau.on_ones, (zero, count, stages, stages, zero))
+    multiply(tableau, decays, moments, tableau.on_nodes, (zero, count, np.int64(1), stages, zero))
+    for j in range(count):
+        decays[j, 0] *= -products[j]
+
+
+@kernel(inner=True)
+def _tabulate_sum(memory: Memory, row: int, on_last: float, on_slope: float) -> None:
+    """For one row of `weights`: its stages' part of the sum's two matrices, and its part of the shifts."""
+    tableau, count, zero, one = memory.tableau, memory.count, np.int64(0), np.int64(1)
+    stages, number, variant = tableau.stages, row // memory.variants, row % memory.variants
+    weights, moments, entries = (
+        memory.decays[count:],
+        memory.decays[2 * count :],
+        memory.decays[2 * count + stages + 1 :],
+    )
+    for j in range(count):
+        weights[j, 0] = memory.weights[row, j] + (on_last if j == count - 1 else 0.0)
+    multiply(tableau, moments, memory.work, weights, (zero, stages, one, count, zero))
+    moments[stages, 0] = on_slope / memory.step
+    multiply(tableau, entries, tableau.moment_parts, moments, (zero, stages * (stages + 1), one, stages + 1, zero))
+    local, recalling = memory.local[number * stages :], memory.recalling[number * len(memory.rates) :]
+    for i in range(variant, stages, memory.variants):
+        for k in range(stages):
+            local[k, i] = entries[k * stages + i, 0]
+        for j in range(count):
+            recalling[j, i] = weights[j, 0] * memory.work[count + j, i]
+    eigenvalues = as_complex(entries[stages * stages :].flat)
+    for k in range(stages // 2):
+        shift = eigenvalues[k] * (1 / memory.variants)
+        for _ in range(memory.sums[number, LEVEL]):
+            shift *= tableau.eigenvalues[k] * (1 / memory.step)
+        memory.shifts[k, memory.sums[number, KIND]] += shift
+
+
+@kernel()
+def prepare(memory: Memory, t: float, h: float) -> None:
+    """Make everything ready for the step from t, the time since t0, to t + h."""
+    count = 0
+    if len(memory.rates):
+        if t == 0:
+            memory.unit, memory.last_step, memory.is_weighed = REACH / h, h, False
+        while (t + h) * memory.unit > REACH * (1 + 1e-9):
+            _widen(memory)
+            memory.is_weighed = False
+        places = math.log(memory.fastest / (smaller(h, memory.last_step) * memory.unit)) / memory.spacing
+        count = smaller((SLOW + LANES + int(places)) // LANES * LANES, len(memory.rates))
+        if t == 0:
+            memory.stored = count
+        if count > memory.stored:
+            _extend(memory, count)
+    if memory.is_weighed and h == memory.step and count == memory.count:
+        return
+    if not memory.is_weighed:
+        _weigh(memory)
+    memory.is_weighed, memory.step, memory.count = True, h, count
+    _tabulate_modes(memory)
+    shifts, on_last, on_slope = memory.shifts.flat, 0.0, 0.0
+    for entry in range(len(shifts)):
+        shifts[entry] = memory.identity
+    for number in range(len(memory.terms)):
+        term, last_power = memory.terms[number], memory.powers[number, count - 1] if count else 0.0
+        on_last += term[_ON_LAST] * last_power
+        on_slope += term[_ON_SLOPE] * (last_power / memory.rates[count - 1] / memory.unit if term[ORDER] < 1 else 1.0)
+        if number + 1 == len(memory.terms) or memory.terms[number + 1, SUM] != term[SUM]:
+            _tabulate_sum(memory, int(term[SUM]), on_last, on_slope)
+            on_last = on_slope = 0.0
+
+
+@kernel(inner=True)
+def _add_product(
+    memory: Memory, panel: int, target: Table, matrix: Table, source: Table, first: int, part: int
+) -> None:
+    """Add a matrix times the columns of `source` from `first` on to the panel's columns of `target`."""
+    stages, count, scratch = memory.tableau.stages, memory.panels[panel, _COUNT], memory.scratch[2 * SHIFT * part :]
+    multiply(memory.tableau, scratch, matrix, source, (first, stages, count, len(matrix), np.int64(OVERWRITE)))
+    for k in range(stages):
+        row, addend = target[k][memory.panels[panel, _FIRST] :], scratch[k]
+        for i in range(count):
+            row[i] += addend[i]
+
+
+@kernel()
+def recall(memory: Memory, first: int, end: int, part: int) -> None:
+    """Add to `past` what the modes of these panels give the operator at each stage."""
+    capacity = len(memory.rates)
+    for panel in range(first, end):
+        matrix = memory.recalling[memory.panels[panel, _OF_SUM] * capacity :][: memory.count]
+        _add_product(memory, panel, memory.past, matrix, memory.modes[panel * capacity :], np.int64(0), part)
+
+
+@kernel()
+def operate(memory: Memory, operated: Table) -> None:
+    """Add what the step's increments give the operator."""
+    stages = memory.tableau.stages
+    for panel in range(len(memory.panels)):
+        number = memory.panels[panel, _OF_SUM]
+        matrix = memory.local[number * stages :][:stages]
+        increments = memory.increments[memory.sums[number, LEVEL] * stages :]
+        _add_product(memory, panel, operated, matrix, increments, memory.panels[panel, _FIRST], np.int64(0))
+
+
+@kernel()
+def absorb(memory: Memory, first: int, end: int, part: int) -> None:
+    """Move the modes of these panels to the step's end."""
+    tableau, scratch, zero = memory.tableau, memory.scratch[2 * SHIFT * part :], np.int64(0)
+    stages = tableau.stages
+    for panel in range(first, end):
+        number, column, count = (
+            memory.panels[panel, _OF_SUM],
+            memory.panels[panel, _FIRST],
+            memory.panels[panel, _COUNT],
+        )
+        increments = memory.increments[memory.sums[number, LEVEL] * stages :]
+        multiply(tableau, scratch, tableau.last_rows, increments, (column, stages, count, stages, zero))
+        modes, decays = memory.modes[panel * len(memory.rates) :], data_address(memory.decays)
+        multiply(tableau, modes, memory.moments, scratch, (zero, memory.count, count, stages, decays))
+
+
+@kernel(inline=True)
+def settle(memory: Memory) -> None:
+    """After `absorb`."""
+    memory.stored, memory.last_step = memory.count, memory.step
+    memory.most_stored = larger(memory.most_stored, memory.count)

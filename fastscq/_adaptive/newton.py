@@ -1,0 +1,186 @@
+"""Newton's method for the stages of a step, with one Jacobian for all of them."""
+
+import numpy as np
+
+from .._linear.interface import size_of
+from .._support.frame import is_set, run
+from .._support.jit import kernel
+from .._support.native import fma, larger, smaller
+from .memory import operate
+from .step import EPSILON, GOING, NOT_CONVERGED, NOT_FINITE, OUTGROWN, Step, agreed, copy
+from .tableau import combine
+
+_ENOUGH = 0.003  # of the tolerance; what an iteration leaves adds up over the steps
+_NOISE = 0.3  # an iteration that stalls below this share of the tolerance has met the rounding of f
+_SLOW_RATE = 0.25
+_TINY = 1e-300
+
+
+@kernel(inner=True)
+def set_states(step: Step) -> None:
+    states, increments, state = step.stages.states, step.memory.increments, step.values[0]
+    for k in range(len(states)):
+        row, increment = states[k], increments[k]
+        for i in range(len(row)):
+            row[i] = state[i] + increment[i]
+    every_state, free = states.flat, step.free.flat
+    for entry in range(len(free)):
+        every_state[entry] += free[entry]
+
+
+@kernel(inner=True)
+def _set_weights(step: Step) -> None:
+    """A derivative may err by what moves y by its tolerance over the span, or by what rounding leaves of a stiff y."""
+    stages, pencil, old = step.tableau.stages, step.stages.pencil, step.values[0]
+    new, weights = step.stages.states[stages - 1], step.weights[0]
+    for i in range(step.width):
+        other = i ^ step.partner
+        size = larger(larger(abs(new[i]), abs(new[other])), 0.1 * larger(abs(old[i]), abs(old[other])))
+        weights[i] = 1 / (step.atol[i] + step.rtol * size + _TINY)
+    for level in range(1, len(step.weights)):
+        over_span, over_step = step.span ** -float(level), (stages * stages / step.h) ** float(level)
+        for i in range(step.width):
+            value = step.values[level, i]
+            size = larger(abs(value), abs(value + step.memory.increments[(level + 1) * stages - 1, i]))
+            stiffness = pencil.stiffness[i] / size_of(step.memory.shifts[0, pencil.kinds[i]])
+            noise = 8 * EPSILON * abs(new[i]) * smaller(stiffness, 1.0) * over_step
+            is_controlled = level <= step.tops[i] and stiffness < np.inf
+            step.weights[level, i] = is_controlled / (over_span / weights[i] + step.rtol * size + noise + _TINY)
+
+
+@kernel(inner=True)
+def set_operator(step: Step) -> None:
+    operated, past, states = step.stages.operated.flat, step.memory.past.flat, step.stages.states.flat
+    identity = step.memory.identity
+    for entry in range(len(operated)):
+        operated[entry] = fma(identity, states[entry], past[entry])
+    operate(step.memory, step.stages.operated)
+
+
+@kernel(inner=True)
+def _drift(step: Step) -> float:
+    """How far the factored shifts are from the step's own."""
+    factored, needed, drift = step.stages.pencil.shifts.flat, step.memory.shifts.flat, 0.0
+    for entry in range(len(needed)):
+        drift = larger(drift, size_of(factored[entry] - needed[entry]) / size_of(needed[entry]))
+    return drift
+
+
+@kernel(inner=True)
+def _factor(step: Step, with_jacobian: bool) -> None:
+    stages, factored, needed = step.stages, step.stages.pencil.shifts.flat, step.memory.shifts.flat
+    for entry in range(len(needed)):
+        factored[entry] = needed[entry]
+    if with_jacobian:
+        run(stages.linearise)
+        if len(step.anchor_times):
+            copy(step.anchor.flat, stages.states.flat)
+            copy(step.anchor_times, stages.times)
+            copy(step.anchor_lagged.flat, stages.lagged.flat)
+            for entry in range(len(needed)):
+                step.anchor_shifts.flat[entry] = needed[entry]
+    run(stages.pencil.factor)
+    step.factorisations += 1
+
+
+@kernel(inner=True)
+def _correct(step: Step) -> float:
+    """Find the changes on every level, and return their size in tolerances."""
+    tableau, stages, changes, sizes = step.tableau, step.stages, step.changes, step.sizes
+    if is_set(stages.subtract):
+        run(stages.subtract)
+    else:
+        slopes, operated = stages.slopes.flat, stages.operated.flat
+        for entry in range(len(slopes)):
+            slopes[entry] -= operated[entry]
+    combine(tableau, stages.pencil.vectors, tableau.to_eigenvectors, stages.slopes)
+    run(stages.pencil.solve)
+    combine(tableau, changes, tableau.from_eigenvectors, stages.pencil.vectors)
+    size, count = 0.0, tableau.stages
+    for level in range(len(step.weights)):
+        own = changes[level * count :]
+        if level:
+            combine(tableau, own, tableau.differentiate, changes[(level - 1) * count :])
+            for k in range(count):
+                for i in range(step.width):
+                    own[k, i] = own[k, i] / step.h if level <= step.tops[i] else 0.0
+        for k in range(count):
+            row = own[k]
+            for i in range(len(sizes)):
+                sizes[i] = larger(abs(row[i]), sizes[i] if k else 0.0)
+        for i in range(len(sizes)):
+            scaled = sizes[i] * step.weights[level, i]
+            size = larger(size, smaller(scaled, 1e300) if sizes[i] < np.inf else np.inf)
+    return agreed(step, size)
+
+
+@kernel(inner=True)
+def _is_outgrown(step: Step, rate: float) -> bool:
+    """Whether a mode may grow so fast that the step would damp it, and find a false root."""
+    least = np.inf
+    for kind in range(len(step.fading)):
+        least = smaller(least, size_of(step.memory.shifts[0, kind]))
+    return agreed(step, rate / least) > 0.5
+
+
+@kernel()
+def solve(step: Step) -> None:
+    """From a guess of the increments. Leaves `outcome` GOING if it has found them.
+
+    A shorter step usually helps more than more iterations. But at a low order it hardly does, so after a few failures
+    the Jacobian is renewed as often as it takes, and changes are halved until they help.
+    """
+    stages, increments, backup, changes = step.stages, step.memory.increments.flat, step.backup.flat, step.changes.flat
+    is_patient = step.failures > 1 or step.h <= step.least
+    renewals, previous, was_renewed, drift = 40 if is_patient else 1, np.inf, False, _drift(step)
+    needs_factors = drift > (1e-9 if stages.is_cheap else 0.02)
+    step.needs_jacobian |= step.rate > (1e-3 if needs_factors else 0.05)
+    step.outcome, step.rate = NOT_CONVERGED, 0.0
+    for iteration in range(200 if is_patient else 16):
+        set_states(step)
+        set_operator(step)
+        run(step.look_back)
+        run(stages.evaluate)
+        is_renewed = step.needs_jacobian and is_set(stages.linearise)
+        if is_renewed or needs_factors:
+            _factor(step, is_renewed)
+            step.needs_jacobian, needs_factors, previous, drift = False, False, np.inf, 0.0
+        if step.is_fresh and not iteration:
+            if step.h > step.least and _is_outgrown(step, stages.pencil.most_growth):
+                step.outcome = OUTGROWN
+                return
+            step.has_outgrown |= step.h <= step.least and _is_outgrown(step, stages.pencil.own_growth / 2)
+        if previous == np.inf:
+            _set_weights(step)
+        size = _correct(step)
+        is_rounding = size * step.rtol <= 8 * EPSILON
+        if size < previous or is_rounding:
+            for entry in range(len(increments)):
+                backup[entry] = increments[entry]
+                increments[entry] += changes[entry]
+            rate = size / previous
+            if previous == np.inf:  # an old Jacobian that is far too large would make any change look small
+                share = stages.contraction + drift
+                is_done = size * share <= _ENOUGH and (is_renewed or share < 1)
+            else:
+                is_done = size * rate <= _ENOUGH * (1 - rate)
+                step.rate = 0.0 if is_rounding else rate
+            if is_done or is_rounding:
+                step.outcome = GOING
+                return
+            if rate > _SLOW_RATE and renewals and is_set(stages.linearise):
+                step.needs_jacobian, renewals = True, renewals - 1
+            elif rate > 2 * _SLOW_RATE and size > _NOISE and not is_patient:
+                return
+            previous, was_renewed = size, is_renewed
+        elif size <= _NOISE and (was_renewed or not renewals or not is_set(stages.linearise)):
+            step.outcome = GOING
+            return
+        else:
+            step.outcome = NOT_CONVERGED if size < np.inf else NOT_FINITE
+            can_renew = renewals > 0 and not was_renewed and is_set(stages.linearise)
+            if previous == np.inf or not (can_renew or is_patient):
+                return
+            step.needs_jacobian, renewals = can_renew, renewals - can_renew
+            for entry in range(len(increments)):
+                increments[entry] = backup[entry] if can_renew else 0.5 * (backup[entry] + increments[entry])

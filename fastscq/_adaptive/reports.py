@@ -1,0 +1,109 @@
+"""What an error-controlled run reports: states at given times or at the ends of its steps, and dense output."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._equations.equation import Equation
+from .._run.dense import DenseOutput
+from .._run.options import ROUNDING, RunOptions
+from .._support.checks import Array
+from .._support.memory import require_memory
+from .step import ABSOLUTE_END, HEADER, IS_TRUSTED, LENGTH, START, Step
+
+_LOG_VALUES, _LONGEST_LOG = 2**18, 256
+
+
+class Reports:
+    def __init__(self, step: Step, equation: Equation, run: RunOptions, is_dense: bool) -> None:
+        self._step, self._equation, self._run, self._is_dense = step, equation, run, is_dense
+        self._records: list[Array] = []
+        self._bytes, self._checked_bytes = 0, 0
+        if run.t_eval is not None:
+            size = len(run.t_eval) * step.width
+            require_memory(
+                8 * size, f"t_eval of {len(run.t_eval)} times for {step.width} unknowns", "ask for fewer times"
+            )
+            step.absolute_outputs = np.minimum(run.t_eval, run.end)
+            step.output_times = step.absolute_outputs - run.start
+            step.outputs = np.empty((len(run.t_eval), step.width))
+            step.next_output = int(step.output_times.searchsorted(0.0, "right"))
+            step.outputs[: step.next_output] = equation.derivatives[0]
+        self._length = len(step.pending) if is_dense else HEADER + step.width
+        if is_dense or run.t_eval is None:
+            widest = int(equation.team.max(self._length))
+            step.log = np.empty((min(1 + _LOG_VALUES // widest, _LONGEST_LOG), self._length))
+
+    def collect(self) -> None:
+        step = self._step
+        if step.logged:
+            self._records.append(step.log[: step.logged].copy())
+            self._bytes, step.logged = self._bytes + self._records[-1].nbytes, 0
+            if self._bytes > 1.25 * self._checked_bytes:  # the solution is a copy of them
+                self._checked_bytes = self._bytes
+                remedy = "pass the times you need as t_eval, without dense_output"
+                require_memory(1.5 * self._bytes, f"keeping {step.taken} steps of {step.width} unknowns", remedy)
+
+    def _all_records(self) -> Array:
+        if len(self._records) != 1:
+            self._records = [np.concatenate([np.zeros((0, self._length)), *self._records])]
+        return self._records[0]
+
+    def values(self) -> tuple[Array, Array]:
+        """The times, and the states as rows of floats."""
+        step, t_eval = self._step, self._run.t_eval
+        if t_eval is not None:
+            return t_eval[: step.next_output], step.outputs[: step.next_output]
+        records = self._all_records()
+        ends = records[:, ABSOLUTE_END]
+        # Where t0 is far from 0, a time may be too coarse to say which state is meant.
+        elapsed = records[:, START] + records[:, LENGTH]
+        is_kept = (records[:, IS_TRUSTED] != 0) & (np.abs(ends - step.t0 - elapsed) <= step.rtol * elapsed)
+        is_kept[:-1] &= ends[:-1] < ends[1:]
+        is_kept[-1:] = ends[-1:] > step.t0
+        states = np.concatenate([self._equation.derivatives[:1], records[is_kept, HEADER : HEADER + step.width]])
+        return np.concatenate([[step.t0], ends[is_kept]]), states
+
+    def dense(self) -> DenseOutput | None:
+        if not self._is_dense:
+            return None
+        step, records = self._step, self._all_records()
+        polynomials = records[:, HEADER:].reshape(len(records), step.tableau.stages + 1, step.width)
+        steps = records[:, [START, LENGTH, IS_TRUSTED]]
+        return DenseOutput(np.array([step.t0, step.absolute]), self._equation.initial, steps, polynomials)
+
+    def snapshot(self) -> dict[str, Array]:
+        step, arrays = self._step, {"records": self._all_records()}
+        if self._run.t_eval is not None:
+            arrays |= {"times": step.absolute_outputs, "outputs": step.outputs[: step.next_output]}
+        return arrays
+
+    def _places_in(self, stored: Array) -> Array:
+        """For each output, which of these times it is up to rounding, or -1."""
+        wanted, times = self._step.absolute_outputs, np.r_[stored, np.inf]
+        slack = ROUNDING * np.abs(wanted)
+        places = np.searchsorted(times, wanted - slack)
+        return np.where(times[places] <= wanted + slack, places, -1)
+
+    def lost_times(self, arrays: Mapping[str, Array], stored_end: float) -> list[float]:
+        """Outputs that a stored run has passed, or was to pass, without controlling its error there."""
+        if self._run.t_eval is None or self._is_dense:
+            return []
+        wanted = self._step.absolute_outputs
+        is_new = self._places_in(arrays["times"]) < 0
+        return wanted[is_new & (wanted > self._run.start) & (wanted < stored_end)].tolist()
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        step = self._step
+        self._records = [arrays["records"].reshape(-1, self._length)]
+        if self._run.t_eval is None:
+            return
+        wanted, places = step.absolute_outputs, self._places_in(arrays["times"])
+        is_reached = np.where(places < 0, wanted <= step.absolute, places < len(arrays["outputs"]))
+        is_stored, is_missing = is_reached & (places >= 0), is_reached & (places < 0) & (wanted > step.t0)
+        step.next_output, dense = int(is_reached.sum()), self.dense()
+        step.outputs[is_stored] = arrays["outputs"][places[is_stored]]
+        if dense is None:
+            step.outputs[is_missing] = step.values[0, : step.width]
+        elif is_missing.any():
+            step.outputs[is_missing] = dense(wanted[is_missing]).reshape(is_missing.sum(), -1).view(float)

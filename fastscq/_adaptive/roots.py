@@ -1,0 +1,38 @@
+"""A guard against the false root beyond a pole of f, such as saturating kinetics has just below zero.
+
+Up to order 1, a solution can first cross zero only where f points across. So where f at zero holds it back, and is far
+from what its slopes suggest, the step has jumped over something.
+"""
+
+import numpy as np
+
+from .._support.frame import run
+from .._support.jit import kernel
+from .._support.native import larger
+from .step import GOING, WRONG_ROOT, Step, copy
+
+
+@kernel()
+def check_root(step: Step) -> None:
+    stages, signs, last = step.stages, step.signs, step.tableau.stages - 1
+    state, at_zero, farthest = stages.states[last], stages.states[last - 1], 0.0
+    for i in range(step.width):
+        if signs[i] * state[i] < 0:
+            farthest = larger(farthest, abs(state[i]))
+    if farthest:
+        for i in range(step.width):
+            at_zero[i] = 0.0 if signs[i] * state[i] < 0 else state[i]
+        stages.times[last - 1] = stages.times[last]
+        if len(stages.lagged):
+            copy(stages.lagged[last - 1], stages.lagged[last])
+        run(stages.evaluate)
+        for i in range(step.width):
+            beyond, across = -signs[i] * stages.slopes[last, i], -signs[i] * stages.slopes[last - 1, i]
+            explained = 10 * stages.pencil.stiffness[i] * farthest
+            if signs[i] * state[i] < 0 and across <= 0 and beyond > explained:
+                step.outcome = WRONG_ROOT
+    for i in range(step.width if step.outcome == GOING else 0):
+        if signs[i] == 0 and state[i] != 0:
+            signs[i] = 1.0 if state[i] > 0 else -1.0
+        elif signs[i] * state[i] * step.weights[0, i] < -10:
+            signs[i] = np.nan

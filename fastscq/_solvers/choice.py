@@ -1,0 +1,59 @@
+"""Which integrator a call asks for: equal steps with `steps`, and error control without."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+from .._adaptive.settings import Control
+from .._equal.settings import Settings
+from .._rules.schemes import DEFAULT_SCHEME
+from .._run.options import RunOptions
+from .._support import checks
+
+Correction: TypeAlias = str | Sequence[float] | None
+
+
+class _Number(float):
+    """A default that can be told from the same number given by the caller."""
+
+
+class _Text(str):
+    """The same for text."""
+
+
+RTOL, ATOL, TOL, AUTO = _Number(1e-6), _Number(1e-9), _Number(1e-12), _Text("auto")
+_OF_EQUAL_STEPS = {"scheme": DEFAULT_SCHEME, "correction": AUTO, "history": AUTO, "tol": TOL, "form": None}
+_OF_ERROR_CONTROL = {"rtol": RTOL, "atol": ATOL, "breakpoints": (), "dense_output": False}
+
+
+def _listed(arguments: dict[str, Any]) -> str:
+    shown = {name: "..." if callable(value) else checks.shown(value) for name, value in arguments.items()}
+    return "".join(f", {name}={text if len(text) < 30 else '...'}" for name, text in shown.items())
+
+
+def require_one_kind(call: str, steps: Any, **arguments: Any) -> None:
+    """`call` is the function's name and first arguments. An `alpha` among the rest is one that varies with time."""
+    defaults = _OF_EQUAL_STEPS | _OF_ERROR_CONTROL
+    given = {name: value for name, value in arguments.items() if value is not defaults.get(name)}
+    equal = {name: value for name, value in given.items() if name in _OF_EQUAL_STEPS}
+    controlled = {name: value for name, value in given.items() if name not in _OF_EQUAL_STEPS}
+    misplaced = equal if steps is None else controlled
+    if not misplaced:
+        return
+    names = ", ".join("an alpha that varies with time" if name == "alpha" else name for name in misplaced)
+    need = (
+        "belongs to equal steps, but steps is not given" if steps is None else "needs error control, but steps is given"
+    )
+    controlled.pop("alpha", None)
+    raise ValueError(
+        f"{names} {need}. For error control, call {call}{_listed(controlled or {'rtol': float(RTOL)})}); "
+        f"for equal steps, call {call}{_listed({'steps': steps or 1000} | equal)})"
+    )
+
+
+def trial_times(run: RunOptions, method: Settings | Control) -> tuple[float, float]:
+    """One time soon after t0 and one near the end, at which the user's functions show their shapes and types."""
+    if isinstance(method, Settings):
+        return method.grid.time(1), run.end
+    span = run.end - run.start
+    return max(run.start + 1e-6 * span, math.nextafter(run.start, math.inf)), run.end - 1e-3 * span
