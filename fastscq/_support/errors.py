@@ -22,6 +22,14 @@ class SolverError(RuntimeError):
         self.solution = solution
 
 
+class StepFault(SolverError):
+    """One of the user's functions made a step impossible. An integrator adds the time and the output so far."""
+
+    def __init__(self, reason: str, remedy: str = "") -> None:
+        super().__init__(f"{reason}; {remedy}" if remedy else reason)
+        self.reason, self.remedy = reason, remedy
+
+
 class StabilityWarning(UserWarning):
     """The scheme amplifies a mode that the equation damps."""
 
