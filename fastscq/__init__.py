@@ -25,8 +25,8 @@ from ._solvers.diffusion import solve_diffusion
 from ._solvers.ordinary import solve_fde, solve_volterra
 from ._spaces.boundaries import Dirichlet, Neumann, Robin
 from ._spaces.fem1d import FEM1D
+from ._spaces.matrices import Matrices
 from ._spaces.sources import Separable
-from ._spaces.space import Matrices
 from ._support.errors import AccuracyWarning, SolverError, StabilityWarning
 
 __version__ = "0.1.0"

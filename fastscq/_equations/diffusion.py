@@ -4,16 +4,20 @@ import os
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._linear.pattern import rough_vector
-from .._spaces.sources import Loads, Signal
-from .._spaces.space import Space, require_real
+from .._spaces.fem1d import given_values
+from .._spaces.space import Space, state_in
 from .._support import checks
 from .._support.checks import Array
+from .._support.errors import StepFault
+from .diffusion_stages import diffusion_stages
+from .diffusion_terms import Terms
 from .equation import Equation, checked_derivatives
 from .multiterm import MultiTerm, terms_of
-from .orders import Block
+from .nonlinear import Nonlinear
+from .orders import Block, VariableOrder
+from .stages import Stages
 
 _UNKNOWNS_PER_WORKER = 8192  # with fewer, handing work over costs more than a thread saves
 _MOST_DEFAULT_WORKERS = 8
@@ -26,10 +30,10 @@ def _checked_pairs(alpha: Any) -> list[tuple[float, float]]:
     return pairs
 
 
-def _checked_workers(workers: Any, size: int) -> int:
+def _checked_workers(workers: Any, size: int, ranks: int) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if workers is None:
-        return max(1, min(cores, _MOST_DEFAULT_WORKERS, size // _UNKNOWNS_PER_WORKER))
+    if workers is None:  # ranks may well share these cores
+        return max(1, min(cores // ranks, _MOST_DEFAULT_WORKERS, size // _UNKNOWNS_PER_WORKER))
     count = checks.integer("workers", workers, -1, 1024)
     if not count:
         raise ValueError("workers must be None, a positive number of threads, or -1 for every core, got 0")
@@ -37,14 +41,16 @@ def _checked_workers(workers: Any, size: int) -> int:
 
 
 class DiffusionEquation(Equation):
-    """`mass` and `stiffness` are zero in the rows of prescribed unknowns, where `fixed_rows` is the identity."""
+    """On a rank with no unknowns, integrators are given one that stays 0, and `shaped` drops it."""
 
+    has_mass = True
     solver = "solve_diffusion"
     computed = (
         "u0",
         "initial_derivatives",
         "space (its mass)",
         "space (its stiffness)",
+        "space (its capacity)",
         "space (its nodes)",
         "source or boundary loads",
     )
@@ -60,75 +66,97 @@ class DiffusionEquation(Equation):
         nonlinear: Any,
         initial_derivatives: Any,
         workers: Any,
+        mobility: Any = None,
     ) -> None:
         if not isinstance(space, Space):
             raise TypeError(f"space must be a fs.FEM1D or fs.Matrices, got {checks.shown(space)}")
-        self._space, self.pairs, size = space, _checked_pairs(alpha), space.mass.shape[0]
-        self.order, self.positions, self.counts = self.pairs[0][0], space._positions, np.zeros(2, np.int64)
-        self.workers, self.loads = _checked_workers(workers, size), Loads(space, source, self.counts)
-        self.nonlinear = None if nonlinear is None else checks.function("nonlinear", nonlinear, "nonlinear(u)")
-        self.fixed = np.array([unknown for _, unknown, _ in space._fixed], np.int64)
-        self.fixed_signals = [Signal(name, data) for name, _, data in space._fixed]
+        self.counts = np.zeros(2, np.int64)
+        self.terms = terms = Terms(space, source, mobility, self.counts)
+        self.team, self.positions = terms.team, terms.forms.positions
+        self._take_order(alpha, first_time, max(terms.size, 1))
+        self.workers = _checked_workers(workers, terms.size, self.team.size)
+        self._faults: list[tuple[float, StepFault]] = []
 
-        self.blocks = [Block(tuple(self.pairs), range(size))]
+        signals = terms.fixed_signals
         at_start = np.array(
-            [checks.array(f"{signal.name} at t0", signal.at(np.array([start])))[0] for signal in self.fixed_signals]
+            [checks.array(f"{signal.name} at t0", signal.at(np.array([start])))[0] for signal in signals]
         )
-        data = [space._coefficients("u0", u0, at_start)]
+        data = [state_in(space, "u0", u0, at_start)]
         # A boundary at rest keeps a velocity of zero; a moving one takes the velocity that it is given.
-        at_rest = None if any(callable(signal.data) for signal in self.fixed_signals) else np.zeros(len(self.fixed))
+        at_rest = None if any(callable(signal.data) for signal in signals) else np.zeros(len(signals))
         data += checked_derivatives(
-            initial_derivatives, self.order, lambda name, value: space._coefficients(name, value, at_rest), "0.0"
+            initial_derivatives, self.order, lambda name, value: state_in(space, name, value, at_rest), "0.0"
         )
+        if nonlinear is not None:
+            terms.nonlinear = Nonlinear(nonlinear, space, data[0], self.counts)
+        terms.dtype = self._state_type(data, np.float64(first_time))
+        self._data = np.array(data, terms.dtype)
+        self.initial = self._data[0]
+        self.derivatives = checks.as_floats(self._data if terms.size else np.zeros((len(data), 1), terms.dtype))
+        if terms.mobility:
+            if terms.parts == 2:
+                raise TypeError("mobility needs a real problem, but u0, the space or one of the functions is complex")
+            terms.mobility.check_start(np.r_[given_values(space, "u0", u0), at_start])
+
+    def _take_order(self, alpha: Any, first_time: float, size: int) -> None:
+        if callable(alpha) and not isinstance(alpha, MultiTerm):
+            self.variable_order = VariableOrder(alpha, (), size, first_time)
+            if self.variable_order.count != 1:
+                raise ValueError(f"alpha(t) must return one order for all of space, got {self.variable_order.count}")
+            self.pairs, self.blocks = [(1.0, 1.0)], self.variable_order.blocks
+        else:
+            self.pairs = _checked_pairs(alpha)
+            self.blocks = [Block(tuple(self.pairs), range(size))]
+        self.order = self.pairs[0][0]
+
+    def _state_type(self, data: list[Array], first_time: float) -> np.dtype[Any]:
+        """Complex if anything is, on any rank."""
+        terms = self.terms
         samples = [
-            checks.array(f"{name} at the first step", values)
-            for name, values in self._samples(np.float64(first_time), data[0]).items()
+            checks.array(f"{name} at the first step", values) for name, values in self._forcing(first_time).items()
         ]
-        self.dtype = np.result_type(space.mass.dtype, space.stiffness.dtype, self.loads.vectors, *data, *samples)
-        self._data = np.array(data, self.dtype)
-        self.initial, self.derivatives = self._data[0], checks.as_floats(self._data)
+        is_complex = terms.forms.is_complex or any(map(np.iscomplexobj, [terms.loads.vectors, *data, *samples]))
+        dtype = np.dtype(complex if self.team.any(is_complex) else float)
+        if terms.nonlinear:
+            with np.errstate(all="ignore"):
+                values = terms.nonlinear.first_values(data[0].astype(dtype))
+            dtype = np.dtype(complex) if self.team.any(np.iscomplexobj(values)) else dtype
+        return dtype
 
-        is_fixed = np.isin(np.arange(size), self.fixed)
-        self.fixed_rows, free_rows = (
-            scipy.sparse.diags_array(flags.astype(self.dtype), format="csr") for flags in (is_fixed, ~is_fixed)
-        )
-        self.mass, self.stiffness = free_rows @ space.mass, free_rows @ space.stiffness
+    def _forcing(self, t: float) -> dict[str, Array]:
+        prescribed = {signal.name: signal.at(np.array([t])) for signal in self.terms.fixed_signals}
+        return self.terms.loads.samples(t) | prescribed
 
-    def _nonlinear_values(self, state: Array) -> Array:
-        assert self.nonlinear is not None
-        values = self.nonlinear(state.copy())
-        if type(values) is np.ndarray and values.shape == state.shape and values.dtype == state.dtype:
-            return values
-        return self._space._vector("the result of nonlinear", values, checks.numeric)
+    def shaped(self, rows: Array) -> Array:
+        return rows.view(self.terms.dtype)[:, : self.terms.size]
 
-    def _samples(self, t: float, state: Array) -> dict[str, Array]:
-        values = self.loads.samples(t) | {signal.name: signal.at(np.array([t])) for signal in self.fixed_signals}
-        return values | ({"nonlinear": self._nonlinear_values(state)} if self.nonlinear else {})
+    def stages(self, count: int, stride: int) -> Stages:
+        return diffusion_stages(self.terms, count, stride, self._faults)
 
-    def nonlinear_term(self, state: Array) -> Array:
-        self.counts[0] += 1
-        values = self._nonlinear_values(state)
-        require_real("nonlinear", values, self.dtype)
-        return values
-
-    def nonlinear_rows(self, states: Array) -> Array:
-        terms = np.zeros_like(states)
-        for term, state in zip(terms, states, strict=True) if self.nonlinear else ():
-            term[:] = self.nonlinear_term(state)
-        return terms
+    def fault_after(self, t: float) -> StepFault | None:
+        return next((fault for time, fault in self._faults if time >= t), None)
 
     def identity(self) -> dict[str, Any]:
-        probe = rough_vector(len(self.initial))
+        terms, forms = self.terms, self.terms.forms
+        probe = rough_vector(terms.size).astype(terms.dtype)
+        alpha = self.order if self.pairs == [(self.order, 1.0)] else self.pairs
+        stiffness = forms.stiffness @ probe * terms.is_free if terms.mobility else terms.times_stiffness(probe)
+        has_capacity = forms.plain_mass is not forms.mass
         return {
-            "alpha": self.order if self.pairs == [(self.order, 1.0)] else self.pairs,
+            "alpha": "a function" if self.variable_order else alpha,
             "u0": self.initial,
             "initial_derivatives": self._data[1:],
-            "space (its mass)": self.mass @ probe,
-            "space (its stiffness)": self.stiffness @ probe,
+            "space (its mass)": terms.times_mass(probe),
+            "space (its stiffness)": stiffness,
             "space (its nodes)": self.positions,
-            "source or boundary loads": self.loads.vectors,
-        }
+            "source or boundary loads": terms.loads.vectors,
+        } | ({"space (its capacity)": terms.times_plain_mass(probe)} if has_capacity else {})
 
     def samples(self, t: float, state: Array) -> dict[str, Array]:
-        samples = self._samples(t, state.view(self.dtype))
-        return {name: np.array(values, self.dtype) for name, values in samples.items()}
+        terms, (unknowns,) = self.terms, self.shaped(state[None])
+        samples = self._forcing(t)
+        if terms.nonlinear:
+            samples["nonlinear"] = terms.nonlinear.uncounted(unknowns)
+        if terms.mobility:
+            samples["mobility"] = terms.mobility.uncounted(unknowns)
+        return {name: np.array(values, terms.dtype) for name, values in samples.items()}

@@ -9,6 +9,7 @@ import numpy as np
 from .._support import checks
 from .._support.callback import Callback
 from .._support.checks import Array
+from .._support.errors import StepFault
 from .._support.team import SOLO, Team
 from .orders import Block, VariableOrder
 from .stages import Stages
@@ -50,6 +51,10 @@ class Equation:
 
     def check_start(self, t: float, lagged: Array, allowed: Array) -> None:
         """Refuse initial data that misses a constraint by more than is `allowed` in each column."""
+
+    def fault_after(self, t: float) -> StepFault | None:
+        """Why a step that ended at t or later had slopes that were not finite, if the equation knows."""
+        return None
 
     def require_repeatable(self, t: float, state: Array) -> None:
         """Refuse a function that gives two values for one argument, which no step can satisfy."""

@@ -1,9 +1,12 @@
 """Boundary conditions of `FEM1D`. Throughout, n is the outward normal: -1 at the left end and +1 at the right."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 from .._support import checks
+
+OfTime: TypeAlias = complex | Callable[[float], complex]
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Dirichlet(Boundary):
     array([0., 2.])
     """
 
-    value: Any = 0.0
+    value: OfTime = 0.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Neumann(Boundary):
     array([1. , 0.5, 0. ])
     """
 
-    value: Any = 0.0
+    value: OfTime = 0.0
 
 
 @dataclass(frozen=True)
@@ -55,5 +58,5 @@ class Robin(Boundary):
     array([1. , 0.5, 0. ])
     """
 
-    coefficient: Any
-    value: Any = 0.0
+    coefficient: complex
+    value: OfTime = 0.0

@@ -25,6 +25,20 @@ class Element:
         """Each basis function (last axis) at x."""
         return legendre.legvander(2 * x - 1, self.degree) @ self._coefficients
 
+    def unknowns(self, cells: Array) -> Array:
+        """Of these elements of a mesh, along a new last axis."""
+        return cells[..., None] * self.degree + np.arange(self.degree + 1)
+
+    def entries(self, count: int) -> tuple[Array, Array]:
+        """The row and the column, in the matrix of a mesh of `count` elements, of each entry of `local_matrices`."""
+        unknowns = self.unknowns(np.arange(count))
+        return np.repeat(unknowns, self.degree + 1, axis=1).ravel(), np.tile(unknowns, self.degree + 1).ravel()
+
+    @staticmethod
+    def local_matrices(weights: Array, tests: Array, trials: Array) -> Array:
+        """A flat matrix for each row of weights. The other two are `values` or `slopes`."""
+        return weights @ (tests[:, :, None] * trials[:, None, :]).reshape(len(tests), -1)
+
 
 element = functools.cache(Element)
 

@@ -1,21 +1,36 @@
 """Continuous finite elements on an interval."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from .._support import checks
 from .._support.checks import Array
+from .._support.errors import AccuracyWarning, warn
 from .._support.memory import require_memory
 from .boundaries import Boundary, Dirichlet, Robin
-from .element import element, integrate
-from .space import Space, require_real
+from .element import Element, element, integrate
+from .space import Condition, Forms, Space, require_real, row_sums, vector_in
+
+OfSpace: TypeAlias = complex | Callable[[Array], ArrayLike]
 
 _HIGHEST_DEGREE = 8
+_GEOMETRIES = ("slab", "cylinder", "sphere")  # each at the power of x that weighs its integrals
 _ZERO = Dirichlet(0.0)
+
+
+class Conduction(NamedTuple):
+    """The stiffness in two parts, of which a mobility scales the first."""
+
+    element: Element
+    points: Array  # a row of quadrature points for each element
+    weights: Array  # of the product of two slopes on the reference element, at each of those points
+    rest: scipy.sparse.csr_array  # velocity, reaction and Robin's conditions
+    rest_sums: Array
 
 
 def _checked_nodes(nodes: Any) -> Array:
@@ -35,7 +50,9 @@ def _checked_nodes(nodes: Any) -> Array:
 
 
 class FEM1D(Space):
-    """Lagrange elements for the operator (diffusivity u_x)_x - reaction u, with its boundary conditions.
+    """Lagrange elements on an interval, with boundary conditions, for
+
+        capacity D^alpha u + velocity u_x = x^-m (x^m diffusivity u_x)_x - reaction u.
 
     Parameters
     ----------
@@ -43,96 +60,150 @@ class FEM1D(Space):
         The ends of the elements, strictly increasing. Put a node wherever a coefficient or the data jumps.
     degree : int
         1 to 8. The L2 error is of order degree + 1.
-    diffusivity, reaction : number or function of an array x
-        The diffusivity must be positive.
+    diffusivity, reaction, capacity, velocity : number or function of an array x
+        The diffusivity and the capacity must be positive. Elements too long for the velocity give an
+        `AccuracyWarning`.
     left, right : Dirichlet, Neumann or Robin
+    geometry : "slab", "cylinder" or "sphere"
+        m = 0, 1 or 2, and x is then the radius. The centre x = 0 takes no condition: leave `left` out.
 
     Attributes
     ----------
     x : ndarray
         The position of each unknown: the nodes, and Gauss-Lobatto points between them. A state holds u at `x`.
     mass, stiffness : scipy.sparse.csr_array
-        On all unknowns, before Dirichlet conditions are applied. `(mass @ y).sum()` is the integral of a state.
+        On all unknowns, before Dirichlet conditions are applied. `(mass @ y).sum()` is the integral of
+        capacity x^m u for a state y.
 
     Examples
     --------
     >>> space = fs.FEM1D([0, 0.5, 1], degree=2)
     >>> space.x
     array([0.  , 0.25, 0.5 , 0.75, 1.  ])
+    >>> round(float(fs.FEM1D([0, 3], geometry="sphere").mass.sum()), 12)
+    9.0
     """
 
     _source_call = "source(x, t)"
 
     def __init__(
         self,
-        nodes: Any,
+        nodes: ArrayLike,
         degree: int = 1,
         *,
-        diffusivity: Any = 1.0,
-        reaction: Any = 0.0,
+        diffusivity: OfSpace = 1.0,
+        reaction: OfSpace = 0.0,
         left: Boundary = _ZERO,
         right: Boundary = _ZERO,
+        capacity: OfSpace = 1.0,
+        velocity: OfSpace = 0.0,
+        geometry: Literal["slab", "cylinder", "sphere"] = "slab",
     ) -> None:
         self._nodes, self._degree = _checked_nodes(nodes), checks.integer("degree", degree, 1, _HIGHEST_DEGREE)
+        self._power = _GEOMETRIES.index(checks.choice("geometry", geometry, _GEOMETRIES))
+        if self._power and self._nodes[0] < 0:
+            raise ValueError(
+                f"nodes are radii in a {geometry}, so none may be negative, but the first is {self._nodes[0]}; "
+                "start them at the centre, 0, or at the inner radius"
+            )
         require_memory(
-            100 * len(self._nodes) * (self._degree + 1) ** 2, f"a mesh of {len(self._nodes)} nodes", "use fewer nodes"
+            150 * len(self._nodes) * (self._degree + 1) ** 2, f"a mesh of {len(self._nodes)} nodes", "use fewer nodes"
         )
         reference, starts = element(self._degree), self._nodes[:-1, None]
         with np.errstate(all="ignore"):
             self._lengths = np.diff(self._nodes)
             self.x = np.r_[(starts + self._lengths[:, None] * reference.nodes[:-1]).ravel(), self._nodes[-1]]
             self._points = (starts + self._lengths[:, None] * reference.points).ravel()
+            self._areas = self._points**self._power
         self._weighted_basis = reference.weights[:, None] * reference.values
 
-        conductivity = self._sampled("diffusivity", diffusivity)
-        if np.iscomplexobj(conductivity) or not (conductivity > 0).all():
-            worst = np.argmin(conductivity.real)
-            raise ValueError(
-                f"diffusivity must be real and positive, but is {conductivity[worst]} at x = {self._points[worst]:g}"
-            )
-        absorption = self._sampled("reaction", reaction)
+        conductivity, self._capacity = self._positive("diffusivity", diffusivity), self._positive("capacity", capacity)
+        absorption, drift = self._sampled("reaction", reaction), self._sampled("velocity", velocity)
+        self._fixed: tuple[Condition, ...] = ()
+        exchange = [self._apply("left", 0, left), self._apply("right", len(self.x) - 1, right)]
         with np.errstate(all="ignore"):
-            self.mass = self._assembled(np.ones_like(self._points), reference.values, self._lengths)
-            self.stiffness = self._assembled(conductivity, reference.slopes, 1 / self._lengths) + self._assembled(
-                absorption, reference.values, self._lengths
-            )
-        if not (
-            np.isfinite(self.stiffness.data).all()
-            and np.isfinite(self.x).all()
-            and (self.mass.diagonal() > 1e-290).all()
-        ):
-            raise ValueError("nodes, diffusivity and reaction give matrices that overflow or underflow; rescale them")
-        for name, unknown, condition in (("left", 0, left), ("right", len(self.x) - 1, right)):
-            self._apply(name, unknown, condition)
+            self._build(conductivity, absorption, drift, np.array(exchange))
+        is_finite = all(np.isfinite(values).all() for values in (self.stiffness.data, self.mass.data, self.x))
+        if not (is_finite and (self.mass.diagonal() > 1e-290).all()):
+            raise ValueError("nodes and coefficients give matrices that overflow or underflow; rescale them")
+        self._has_drift = bool(drift.any())
+        if self._has_drift:
+            self._warn_if_too_coarse(np.abs(drift) / conductivity)
 
-    def _apply(self, name: str, unknown: int, condition: Any) -> None:
+    def _apply(self, name: str, unknown: int, condition: Any) -> complex:
+        """Returns what the condition adds to the stiffness."""
         if not isinstance(condition, Boundary):
             raise TypeError(
                 f"{name} must be fs.Dirichlet(value), fs.Neumann(value) or fs.Robin(coefficient, value), got "
                 f"{checks.shown(condition)}"
             )
         data: Any = condition
+        coefficient = condition.coefficient if isinstance(condition, Robin) else 0.0
+        if self._power and self.x[unknown] == 0:
+            is_closed = not (isinstance(condition, Dirichlet) or coefficient or data.value != 0)
+            if condition is not _ZERO and not is_closed:
+                raise ValueError(
+                    f"{name}={condition!r} cannot hold at the centre of a {_GEOMETRIES[self._power]}, which has no "
+                    f"surface; leave {name} out, or start the nodes at a positive inner radius"
+                )
+            return 0.0
+        area = float(self.x[unknown] ** self._power)
         if isinstance(condition, Dirichlet):
-            self._fixed += ((name, unknown, data.value),)
+            self._fixed += (Condition(name, unknown, data.value),)
         elif data.value != 0:
-            self._fluxes += ((name, unknown, data.value),)
-        if isinstance(condition, Robin):
-            self.stiffness = self.stiffness + scipy.sparse.csr_array(
-                ([condition.coefficient], ([unknown], [unknown])), self.mass.shape
+            self._fluxes += (Condition(name, unknown, data.value, area),)
+        return area * coefficient
+
+    def _build(self, conductivity: Array, absorption: Array, drift: Array, exchange: Array) -> None:
+        reference, lengths, size = element(self._degree), self._lengths, len(self.x)
+        values, slopes = reference.values, reference.slopes
+        self.mass = self._plain_mass = self._assembled(self._weights(self._capacity, lengths), values, values)
+        if (self._capacity != 1).any():
+            self._plain_mass = self._assembled(self._weights(1.0, lengths), values, values)
+        rest = scipy.sparse.csr_array((exchange, ([0, size - 1], [0, size - 1])), (size, size))
+        if absorption.any():
+            rest = rest + self._assembled(self._weights(absorption, lengths), values, values)
+        sums = rest @ np.ones(size)  # the terms with a slope of u add nothing to them
+        if drift.any():
+            rest = rest + self._assembled(self._weights(drift, np.ones_like(lengths)), values, slopes)
+        weights = self._weights(conductivity, 1 / lengths)
+        self._conduction = Conduction(reference, self._points.reshape(weights.shape), weights, rest, sums)
+        self.stiffness = self._assembled(weights, slopes, slopes) + rest
+
+    def _warn_if_too_coarse(self, inverse_widths: Array) -> None:
+        """`inverse_widths` are those of the layers that the velocity can form."""
+        peclet = inverse_widths.reshape(len(self._lengths), -1).max(axis=1) * self._lengths / 2
+        worst, limit = np.argmax(peclet), (self._degree + 1) / 2
+        if peclet[worst] > limit * (1 + 1e-9):
+            warn(
+                f"the mesh is too coarse for the velocity, so the solution may oscillate: the cell Peclet number, "
+                f"|velocity| length / (2 diffusivity), is {peclet[worst]:.3g} at x = {self._nodes[worst]:g}. Use "
+                f"elements of length {self._lengths[worst] * limit / peclet[worst]:.3g} or less there",
+                AccuracyWarning,
             )
+
+    def _forms(self) -> Forms:
+        sums = row_sums(self.stiffness, self._conduction.rest_sums)
+        column_sums = None if self._has_drift else row_sums(self.stiffness.T, sums)
+        is_complex = self.stiffness.dtype.kind == "c"
+        return Forms(
+            self.mass, self.stiffness, self._plain_mass, sums, column_sums, self._fixed, self.x, None, is_complex
+        )
 
     def __repr__(self) -> str:
         return f"<FEM1D: {len(self._lengths)} elements of degree {self._degree} on [{self.x[0]:g}, {self.x[-1]:g}]>"
 
-    def _unknowns_of(self, cells: Array) -> Array:
-        return cells[..., None] * self._degree + np.arange(self._degree + 1)
+    def _weights(self, coefficient: Any, scales: Array) -> Array:
+        """Of the quadrature in each element (rows), for the integral of a coefficient."""
+        return (coefficient * self._areas).reshape(len(scales), -1) * element(self._degree).weights * scales[:, None]
 
-    def _assembled(self, coefficient: Array, shapes: Array, scales: Array) -> Any:
-        weights = coefficient.reshape(len(scales), -1) * element(self._degree).weights * scales[:, None]
-        local = weights @ (shapes[:, :, None] * shapes[:, None, :]).reshape(len(shapes), -1)
-        unknowns = self._unknowns_of(np.arange(len(scales)))
-        rows, columns = np.repeat(unknowns, self._degree + 1, axis=1), np.tile(unknowns, self._degree + 1)
-        return scipy.sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), (len(self.x),) * 2)
+    def _assembled(self, weights: Array, tests: Array, trials: Array) -> scipy.sparse.csr_array:
+        reference = element(self._degree)
+        local = reference.local_matrices(weights, tests, trials)
+        matrix = scipy.sparse.coo_array((local.ravel(), reference.entries(len(weights))), (len(self.x),) * 2)
+        matrix = matrix.tocsr()
+        matrix.sum_duplicates()  # SciPy 1.13.0 does not
+        return matrix
 
     def _at_points(self, name: str, values: Array) -> Array:
         if values.shape == self._points.shape:
@@ -153,21 +224,24 @@ class FEM1D(Space):
             raise ValueError(f"{name} must be finite, but is {values[~finite][0]} at x = {self._points[~finite][0]:g}")
         return values
 
-    @property
-    def _positions(self) -> Array:
-        return self.x
+    def _positive(self, name: str, value: Any) -> Array:
+        values = self._sampled(name, value)
+        if np.iscomplexobj(values) or not (values > 0).all():
+            worst = np.argmin(values.real)
+            raise ValueError(f"{name} must be real and positive, but is {values[worst]} at x = {self._points[worst]:g}")
+        return values
 
-    def _assemble(self, values: Array, load: Array) -> None:
-        require_real("source", values, load.dtype)
-        integrate(checks.clean(values, load.dtype), self._lengths, self._weighted_basis, load)
+    def _integrated(self, values: Array) -> Array:
+        """Against each basis function. Unlike a source at every step, this is not worth compiling a kernel for."""
+        reference, load = element(self._degree), np.zeros(len(self.x), values.dtype)
+        local = self._weights(values, self._lengths) @ reference.values
+        np.add.at(load, reference.unknowns(np.arange(len(local))), local)
+        return load
 
     def _load(self, name: str, value: Any) -> Array:
-        if not callable(value):
-            return self.mass @ self._vector(name, value)
-        values = self._sampled(name, value)
-        load = np.empty(len(self.x), values.dtype)
-        self._assemble(values, load)
-        return load
+        if callable(value):
+            return self._integrated(self._sampled(name, value))
+        return self._plain_mass @ vector_in(self, name, value)
 
     def _source_values(self, source: Callable[..., Any], t: float) -> Array:
         return self._checked_source(source(self._points.copy(), t))
@@ -179,36 +253,36 @@ class FEM1D(Space):
         points, lengths, basis, dtype = self._points.view(), self._lengths, self._weighted_basis, load.dtype
         points.flags.writeable = False  # cheaper than a copy at every step
 
+        areas = self._areas if self._power else None
+
         def write(t: float) -> None:
             values = source(points, t)
-            if (
-                type(values) is np.ndarray
-                and values.shape == points.shape
-                and values.dtype is dtype
-                and values.flags.carray
-            ):
-                integrate(values, lengths, basis, load)
-            else:
-                self._assemble(self._checked_source(values), load)
+            is_alike = type(values) is np.ndarray and values.shape == points.shape and values.dtype is dtype
+            if not (is_alike and values.flags.carray):
+                values = self._checked_source(values)
+                require_real("source", values, dtype)
+                values = checks.clean(values, dtype)
+            integrate(values if areas is None else values * areas, lengths, basis, load)
 
         return write
 
     def _coefficients(self, name: str, value: Any, fixed_values: Array | None) -> Array:
-        fixed = [unknown for _, unknown, _ in self._fixed] if fixed_values is not None else []
+        """A function is projected with the capacity as its weight, so that the state holds the same amount."""
+        fixed = [condition.unknown for condition in self._fixed] if fixed_values is not None else []
         prescribed = np.zeros(0) if fixed_values is None else fixed_values
-        values = self._load(name, value) if callable(value) else self._vector(name, value)
+        values = self._sampled(name, value) if callable(value) else vector_in(self, name, value)
         state = np.zeros(len(self.x), np.result_type(values, prescribed))
         state[fixed] = prescribed
         free = slice(0 in fixed, len(state) - (len(state) - 1 in fixed))
         if not callable(value):
             state[free] = values[free]
         elif len(state[free]):
+            load = self._integrated(self._capacity * values) - self.mass @ state
             mass, lower = self.mass[free, free], np.zeros((self._degree + 1, len(state[free])))
             for below, band in enumerate(lower[: mass.shape[0]]):
                 band[: mass.shape[0] - below] = mass.diagonal(below)
-            state[free] = scipy.linalg.cho_solve_banded(
-                (scipy.linalg.cholesky_banded(lower, lower=True), True), (values - self.mass @ state)[free]
-            )
+            factors = scipy.linalg.cholesky_banded(lower, lower=True)
+            state[free] = scipy.linalg.cho_solve_banded((factors, True), load[free])
         return state
 
     def _checked_states(self, y: Any) -> Array:
@@ -217,7 +291,7 @@ class FEM1D(Space):
             raise ValueError(f"y must be a row of a solution, with {len(self.x)} values, got shape {states.shape}")
         return states
 
-    def evaluate(self, y: Any, x: Any) -> Array:
+    def evaluate(self, y: ArrayLike, x: ArrayLike) -> Array:
         """The function that a state `y` stands for, at positions `x`. Several rows of `y` give several rows.
 
         Examples
@@ -232,11 +306,13 @@ class FEM1D(Space):
             raise ValueError(f"x must lie within the mesh, [{nodes[0]}, {nodes[-1]}], got {checks.shown(x)}")
         cells = np.clip(np.searchsorted(nodes, points.ravel()) - 1, 0, len(self._lengths) - 1)
         basis = element(self._degree).basis((points.ravel() - nodes[cells]) / self._lengths[cells])
-        values = (states[..., self._unknowns_of(cells)] * basis).sum(axis=-1)
+        values = (states[..., element(self._degree).unknowns(cells)] * basis).sum(axis=-1)
         return values.reshape(states.shape[:-1] + points.shape)[()]
 
-    def l2_error(self, y: Any, exact: Any) -> Any:
+    def l2_error(self, y: ArrayLike, exact: OfSpace) -> Array:
         """The L2 norm of a state `y` less `exact`, a function of an array x, by Gauss quadrature on degree + 2 points.
+
+        In a cylinder or a sphere, the integral has the weight x^m.
 
         Examples
         --------
@@ -245,7 +321,19 @@ class FEM1D(Space):
         30.0
         """
         states, reference = self._checked_states(y), element(self._degree)
-        values = states[..., self._unknowns_of(np.arange(len(self._lengths)))] @ reference.values.T
+        values = states[..., reference.unknowns(np.arange(len(self._lengths)))] @ reference.values.T
         errors = np.abs(values - self._sampled("exact", exact).reshape(values.shape[-2:]))
         largest = errors.max(axis=(-2, -1), initial=np.finfo(float).tiny)  # keeps the squares in range
-        return largest * np.sqrt((errors / largest[..., None, None]) ** 2 @ reference.weights @ self._lengths)
+        squares = (errors / largest[..., None, None]) ** 2 * self._areas.reshape(errors.shape[-2:])
+        return largest * np.sqrt(squares @ reference.weights @ self._lengths)
+
+
+def conduction_of(space: FEM1D) -> Conduction:
+    return space._conduction
+
+
+def given_values(space: Space, name: str, value: Any) -> Array:
+    """What a state was given as, before its projection could overshoot."""
+    if callable(value) and isinstance(space, FEM1D):
+        return space._sampled(name, value)
+    return vector_in(space, name, value)

@@ -4,9 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._support import checks
 from .._support.checks import Array
+from .boundaries import OfTime
+from .fem1d import OfSpace
 from .space import Space, require_real
 
 
@@ -26,7 +29,7 @@ class Separable:
     array([0., 1., 0.])
     """
 
-    def __init__(self, *terms: tuple[Any, Any]) -> None:
+    def __init__(self, *terms: tuple[OfSpace | ArrayLike, OfTime]) -> None:
         if not terms or not all(isinstance(term, tuple | list) and len(term) == 2 for term in terms):
             raise TypeError(
                 "the terms of Separable are pairs, as in Separable((space_part, time_part), ...), got "
@@ -69,14 +72,20 @@ class Loads:
     def __init__(self, space: Space, source: Any, counts: Array) -> None:
         self._space, self._counts, size = space, counts, space.mass.shape[0]
         self.general: Callable[..., Any] | None = None
-        self.signals = [Signal(name, data) for name, _, data in space._fluxes]
-        vectors = [np.eye(1, size, unknown)[0] for _, unknown, _ in space._fluxes]
+        self.signals = [Signal(flux.name, flux.data) for flux in space._fluxes]
+        vectors = [flux.area * np.eye(1, size, flux.unknown)[0] for flux in space._fluxes]
         if isinstance(source, Separable):
-            self.signals += [Signal("a time part of source", time) for _, time in source._terms]
+            times = [space._team.guarded(time) if callable(time) else time for _, time in source._terms]
+            self.signals += [Signal("a time part of source", time) for time in times]
             vectors += [space._load("a space part of source", part) for part, _ in source._terms]
         elif source is not None:
-            self.general = checks.function("source", source, f"{space._source_call} or a fs.Separable")
+            call = f"{space._source_call} or a fs.Separable"
+            self.general = space._team.guarded(checks.function("source", source, call))
         self.vectors = np.array(vectors).reshape(len(vectors), size)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.general is None and not any(callable(signal.data) for signal in self.signals)
 
     def samples(self, t: float) -> dict[str, Array]:
         """By argument name, the values at one time."""
@@ -89,10 +98,17 @@ class Loads:
         assert self.general is not None
         return self._space._source_writer(self.general, load)
 
-    def at(self, times: Array, dtype: Any) -> Array:
-        """A whole load for each time."""
+    def general_at(self, times: Array, dtype: Any) -> Array:
+        """The general source's load at each time."""
         loads = np.zeros((len(times), self.vectors.shape[1]), dtype)
         for t, load in zip(times, loads, strict=True) if self.general else ():
             self._counts[0] += 1
             self.writer(load)(t)
-        return loads + tabulated(self.signals, times, dtype).T @ self.vectors
+        return loads
+
+    def at(self, times: Array, dtype: Any) -> Array:
+        """A whole load for each time."""
+        loads = self.general_at(times, dtype)
+        for factors, vector in zip(tabulated(self.signals, times, dtype), self.vectors, strict=True):
+            loads += factors[:, None] * vector
+        return loads

@@ -95,3 +95,42 @@ def test_a_layered_medium_reaches_its_exact_steady_state():
 def test_bad_spaces_are_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"capacity": 0}, "capacity must be real and positive"),
+        ({"capacity": lambda x: x - 0.5}, "capacity must be real and positive.*at x"),
+        ({"velocity": lambda x: x * np.nan}, "velocity must be finite"),
+        ({"geometry": "disc"}, "geometry must be one of"),
+        ({"geometry": "sphere", "nodes": [-1, 0, 1]}, "nodes are radii in a sphere, so none may be negative"),
+        ({"geometry": "sphere", "left": fs.Dirichlet(1.0)}, "centre of a sphere.*leave left out"),
+        ({"geometry": "cylinder", "left": fs.Neumann(1.0)}, "centre of a cylinder.*leave left out"),
+    ],
+)
+def test_bad_transport_terms_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        fs.FEM1D(**{"nodes": [0, 0.5, 1]} | options)
+
+
+def test_a_mesh_too_coarse_for_the_velocity_warns():
+    with pytest.warns(fs.AccuracyWarning, match=r"Peclet number.* is 5 at x = 0\b.*length 0\.025 or less"):
+        fs.FEM1D(np.linspace(0, 1, 9), velocity=-40, diffusivity=0.5)
+    fs.FEM1D(np.linspace(0, 1, 41), velocity=-40, diffusivity=0.5)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 5])
+@pytest.mark.parametrize(("geometry", "power"), [("slab", 0), ("cylinder", 1), ("sphere", 2)])
+def test_transport_terms_are_integrated_exactly(geometry, power, degree):
+    """The forms, on u = x^degree and the test function x."""
+    space = fs.FEM1D(
+        [1, 1.3, 2], degree, capacity=3, velocity=lambda x: x, reaction=5, right=fs.Robin(7), geometry=geometry
+    )
+
+    def integral(exponent):
+        return (2 ** (exponent + power + 1) - 1) / (exponent + power + 1)
+
+    stiffness = degree * integral(degree - 1) + (degree + 5) * integral(degree + 1) + 7 * 2 ** (degree + 1 + power)
+    assert space.x @ space.mass @ space.x**degree == pytest.approx(3 * integral(degree + 1), rel=1e-12)
+    assert space.x @ space.stiffness @ space.x**degree == pytest.approx(stiffness, rel=1e-12)

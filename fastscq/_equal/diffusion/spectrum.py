@@ -19,13 +19,13 @@ def _ritz_values(stepper: "PdeStepper", is_hermitian: bool) -> Array:
     problem = stepper.problem
 
     def weighted(vector: Array) -> Array:
-        return problem.mass @ vector if is_hermitian else vector
+        return problem.terms.mass @ vector if is_hermitian else vector
 
-    size = problem.mass.shape[0]
-    vector = rough_vector(size).astype(problem.dtype)
-    vector[problem.fixed] = 0
-    count = min(_KRYLOV_SIZE, size - len(problem.fixed))
-    basis, projection = np.zeros((count, size), problem.dtype), np.zeros((count + 1, count), problem.dtype)
+    size = problem.terms.mass.shape[0]
+    vector = rough_vector(size).astype(problem.terms.dtype)
+    vector[problem.terms.fixed] = 0
+    count = min(_KRYLOV_SIZE, size - len(problem.terms.fixed))
+    basis, projection = np.zeros((count, size), problem.terms.dtype), np.zeros((count + 1, count), problem.terms.dtype)
     norm = np.sqrt(abs(np.vdot(vector, weighted(vector))))
     for k in range(count):
         basis[k] = vector / norm
@@ -44,23 +44,23 @@ def _ritz_values(stepper: "PdeStepper", is_hermitian: bool) -> Array:
 
 def _is_hermitian(stepper: "PdeStepper") -> bool:
     problem = stepper.problem
-    free = np.setdiff1d(np.arange(problem.mass.shape[0]), problem.fixed)
-    matrices = [matrix[free][:, free] for matrix in (problem.mass, problem.stiffness)]
+    free = np.setdiff1d(np.arange(problem.terms.mass.shape[0]), problem.terms.fixed)
+    matrices = [matrix[free][:, free] for matrix in (problem.terms.mass, problem.terms.stiffness)]
     return all(abs(matrix - matrix.conj().T).max() <= 1e-12 * abs(matrix).max() for matrix in matrices)
 
 
 def outgrows_step(stepper: "PdeStepper") -> bool:
     """Whether the smoothest modes grow so fast that they turn the step's matrix indefinite."""
     problem = stepper.problem
-    flat = 1 - problem.fixed_rows.diagonal()
-    load = stepper.operator.lead[0] * (problem.mass @ flat)
+    flat = 1 - problem.terms.fixed_rows.diagonal()
+    load = stepper.operator.lead[0] * (problem.terms.mass @ flat)
     turned = np.vdot(load, stepper.system.solve(0.0, 0.0, load)).real * np.vdot(flat, load).real < 0
     return bool(turned and stepper.interpolation.weights[0] > 0 and _is_hermitian(stepper))
 
 
 def rates(stepper: "PdeStepper") -> Array:
     """Estimates of the lambda with -stiffness u = lambda mass u, the stiffest included."""
-    if len(stepper.problem.fixed) == len(stepper.problem.initial):
+    if len(stepper.problem.terms.fixed) == len(stepper.problem.initial):
         return np.zeros(0)
     ritz = _ritz_values(stepper, _is_hermitian(stepper))
     return -stepper.operator.lead[0] * ritz / (1 - stepper.interpolation.weights[0] * ritz)

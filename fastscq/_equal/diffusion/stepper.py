@@ -30,8 +30,10 @@ def _real_rows(table: Array) -> Array:
     return np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1]) if np.iscomplexobj(table) else table
 
 
-def _subtract_nonlinear(problem: DiffusionEquation, known: Array, argument: Array, out: Array) -> None:
-    np.subtract(known, problem.nonlinear_term(argument), out=out)
+def _nonlinear_load(problem: DiffusionEquation, argument: Array, out: Array) -> None:
+    terms = problem.terms
+    assert terms.nonlinear
+    out[:] = terms.plain_mass @ terms.nonlinear(argument)
 
 
 class PdeStepper(Stepper):
@@ -42,13 +44,19 @@ class PdeStepper(Stepper):
         super().__init__(grid, Operator(terms, taylor, grid, settings.history, settings.tol))
         state = self.operator.state
         matrix = (
-            self.operator.lead[0] * problem.mass
-            + self.interpolation.weights[0] * problem.stiffness
-            + problem.fixed_rows
+            self.operator.lead[0] * problem.terms.mass
+            + self.interpolation.weights[0] * problem.terms.stiffness
+            + problem.terms.fixed_rows
         )
-        known = np.zeros(self.width) if problem.nonlinear else state.known
         mean = np.zeros(self.width) if self.is_shifted else state.table[0]
-        self.system = System(matrix, problem.mass, problem.stiffness, known, mean, state.table[-1])
+        self.system = System(
+            matrix.astype(problem.terms.dtype),
+            problem.terms.mass,
+            problem.terms.stiffness,
+            state.known,
+            mean,
+            state.table[-1],
+        )
 
     def failure(self, outcome: int, step: int) -> StepError:
         if outcome == loop.NOT_FINITE:
@@ -77,30 +85,30 @@ class PdeStepper(Stepper):
         )
 
     def _prime(self, start: Start) -> None:
-        problem, system, dtype = self.problem, self.system.state, self.problem.dtype
+        problem, system, dtype = self.problem, self.system.state, self.problem.terms.dtype
         self._known = Forcing(self.operator.prime(start), self.width)
         self._mean = Forcing(
             starting_parts(interpolation_rule(self.rule), start.plan.interpolation, start.signal, self.grid.steps),
             self.width,
         )
         prime(self.interpolation, start.interpolated)
-        argument, vectors, fixed = np.zeros(self.width), problem.loads.vectors.astype(dtype), problem.fixed
+        argument, vectors, fixed = np.zeros(self.width), problem.terms.loads.vectors.astype(dtype), problem.terms.fixed
         if dtype.kind == "c":
             vectors = np.stack([vectors, 1j * vectors], axis=1).reshape(-1, vectors.shape[1])
             fixed = np.ravel([2 * fixed, 2 * fixed + 1], "F")
         self._times: collections.deque[float] = collections.deque()  # of the source, for the chunk in hand
-        if problem.loads.general:
-            write, next_time = problem.loads.writer(system.load.view(dtype)), self._times.popleft
+        if problem.terms.loads.general:
+            write, next_time = problem.terms.loads.writer(system.load.view(dtype)), self._times.popleft
             self._source = lambda: write(next_time())
         self._nonlinear = functools.partial(
-            _subtract_nonlinear,
+            _nonlinear_load,
             problem,
-            *(vector.view(dtype) for vector in (self.operator.state.known, argument, system.a)),
+            *(vector.view(dtype) for vector in (argument, system.extra)),
         )
         self._loop = loop.Loop(
             self.control,
-            id(self._source) if problem.loads.general else 0,
-            id(self._nonlinear) if problem.nonlinear else 0,
+            id(self._source) if problem.terms.loads.general else 0,
+            id(self._nonlinear) if problem.terms.nonlinear else 0,
             self.settings.tol,
             fixed,
             self._known.rows,
@@ -124,9 +132,9 @@ class PdeStepper(Stepper):
         problem, first, count = self.problem, self.step + 1, len(slots)
         n = np.arange(first, first + count)
         shifted = self.grid.time(np.maximum(n - self.rule.shift, 0))
-        self._times.extend(shifted if problem.loads.general else ())
-        loads = tabulated(problem.loads.signals, shifted, problem.dtype)
-        prescribed = tabulated(problem.fixed_signals, self.grid.time(n), problem.dtype)
+        self._times.extend(shifted if problem.terms.loads.general else ())
+        loads = tabulated(problem.terms.loads.signals, shifted, problem.terms.dtype)
+        prescribed = tabulated(problem.terms.fixed_signals, self.grid.time(n), problem.terms.dtype)
         tables = loop.Tables(
             self._known.factors(first, count),
             self._mean.factors(first, count),
@@ -136,7 +144,7 @@ class PdeStepper(Stepper):
         outcome = loop.steps(
             self._loop, self.operator.state, self.interpolation, self.system.state, tables, slots, kept
         )
-        problem.counts[0] += bool(problem.loads.general) * (self.step + 1 - first)
+        problem.counts[0] += bool(problem.terms.loads.general) * (self.step + 1 - first)
         if outcome != loop.SOLVED:
             raise self.failure(outcome, self.step + 1)
 

@@ -19,6 +19,7 @@ class SystemState(Frame):
     a: Floats
     b: Floats
     load: Floats
+    extra: Floats
     out: Floats
     vector: Floats
     mass: Product
@@ -28,7 +29,8 @@ class SystemState(Frame):
 
 @kernel()
 def solve(system: SystemState) -> None:
-    copy(system.vector, system.load, len(system.load))
+    for i in range(len(system.load)):
+        system.vector[i] = system.load[i] + system.extra[i]
     run(system.mass.subtract)
     run(system.stiffness.subtract)
     run(system.substitute)
@@ -54,7 +56,7 @@ class System:
     """Reads `a` and `b` and writes `out`, float arrays that the caller owns. `load` is its own."""
 
     def __init__(self, matrix: Any, mass: Any, stiffness: Any, a: Array, b: Array, out: Array) -> None:
-        self._dtype, self._vectors, pattern = matrix.dtype, (a, b, np.zeros(len(out)), out), Pattern.of(matrix)
+        self._dtype, self._vectors, pattern = matrix.dtype, (a, b, *np.zeros((2, len(out))), out), Pattern.of(matrix)
         factors = new_system(pattern, self._dtype, 1, DIRECT_GROWTH)
         factors.values[:] = pattern.values(matrix)
         factors.run("factor")
@@ -63,6 +65,7 @@ class System:
             a=a,
             b=b,
             load=self._vectors[2],
+            extra=self._vectors[3],
             out=out,
             vector=vector,
             mass=new_product(mass, a[None], vector[None], parts),
@@ -74,7 +77,7 @@ class System:
     def solve(self, a: Any, b: Any, load: Any) -> Array:
         """One solve from Python, which leaves the arrays of the time loop as they were."""
         saved = [vector.copy() for vector in self._vectors]
-        for vector, values in zip(self._vectors, (a, b, load), strict=False):
+        for vector, values in zip(self._vectors, (a, b, load, 0.0), strict=False):
             vector.view(self._dtype)[:] = values
         solve(self.state)
         result = self.state.out.view(self._dtype).copy()

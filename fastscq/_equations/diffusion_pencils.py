@@ -1,0 +1,176 @@
+"""The systems of a diffusion problem's implicit step with several stages."""
+
+import weakref
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._linear.given import GivenSolver, Linear
+from .._linear.krylov import gmres
+from .._linear.pattern import Pattern, in_pairs
+from .._linear.pencil import Pencil, new_pencil
+from .._linear.system import is_cheap
+from .._support.checks import Array, as_floats
+from .._support.frame import Hook
+from .diffusion_terms import Terms
+from .nonlinear import Derivative, largest
+
+_NEGLIGIBLE = 0.02  # of the shift: Newton's method takes up so small a part of the Jacobian by itself
+_KRYLOV_SHARE = 1e-3
+
+
+class OwnMatrices:
+    """Mass and Jacobian on one pattern of the state's floats, for the library's own factorisations."""
+
+    def __init__(self, terms: Terms, count: int) -> None:
+        self._terms, is_paired = terms, terms.parts == 2
+        linear = terms.stiffness + terms.fixed_rows
+        matrices = [terms.mass, linear, terms.plain_mass]
+        if is_paired:  # the last acts on the other part of each unknown
+            swap = scipy.sparse.kron(scipy.sparse.eye_array(terms.size), [[0, 1], [1, 0]], "csr")
+            matrices = [in_pairs(matrix) for matrix in matrices]
+            matrices += [matrices[-1] @ swap] if terms.nonlinear else []
+        self.pattern = pattern = Pattern.of(*matrices, *([terms.forms.mass] if terms.mobility else []))
+        mass, self._linear = pattern.values(matrices[0]), -pattern.values(matrices[1])
+        self._plain = [pattern.values(matrix) for matrix in matrices[2:]] if terms.nonlinear else []
+        self._jacobian, sums = self._linear.copy(), None
+        if terms.sums is not None:
+            exact = terms.sums + ~terms.is_free
+            self._linear_sums = -(as_floats(exact * (1 + 1j)) if is_paired else exact)
+            sums = (np.bincount(pattern.rows, mass, pattern.size), self._linear_sums.copy())
+        self.pencil = new_pencil(pattern, mass, self._jacobian, count, sums)
+        if terms.mobility:
+            conduction = terms.mobility.conduction
+            self._places = pattern.places(*conduction.element.entries(len(conduction.weights)))
+
+    def linearise(self, state: Array, derivative: Derivative | None) -> None:
+        terms, pattern = self._terms, self.pattern
+        values, sums = np.zeros(len(pattern.rows)), np.zeros(pattern.size)
+        if derivative:
+            own = derivative.own
+            factors = [own[0]]
+            if terms.parts == 2:  # how each part changes with itself, and how the other changes with it
+                factors = [as_floats(own[0].real + 1j * own[1].imag), as_floats(own[0].imag + 1j * own[1].real)]
+            for plain, factor in zip(self._plain, factors, strict=True):
+                values += plain * factor[pattern.columns]
+            sums += np.bincount(pattern.rows, values, pattern.size)
+        if terms.mobility:
+            entries, entry_sums = terms.mobility.linearised(state)
+            values -= np.bincount(self._places, entries, len(values)) * terms.is_free[pattern.rows]
+            sums -= entry_sums * terms.is_free
+        self._jacobian[:] = self._linear + values
+        if terms.sums is not None:
+            self.pencil.jacobian_sums[:] = self._linear_sums + np.nan_to_num(sums)
+
+
+class _GivenShifts:
+    """The systems of the linear terms, by a user's solver."""
+
+    def __init__(self, given: GivenSolver, terms: Terms) -> None:
+        self._given, self._terms = given, terms
+        self._inverses: list[tuple[Linear, Linear]] = []
+
+    def factor(self, shifts: Array) -> None:
+        given, wanted = self._given, [complex(shift) for shift in shifts]
+        self._inverses.clear()
+        given.keep_only((a, 1.0) for shift in wanted for a in (shift, shift.conjugate()))
+        self._inverses += [(given.inverse(shift, 1.0), self._mirrored(shift)) for shift in wanted]
+
+    def _mirrored(self, shift: complex) -> Linear:
+        """The inverse at the conjugate shift, which for real matrices needs no solver of its own."""
+        if self._given.is_complex:
+            return self._given.inverse(shift.conjugate(), 1.0)
+        inverse = self._given.inverse(shift, 1.0)
+        return lambda right: inverse(right.conj()).conj()
+
+    def solve(self, vectors: Array) -> None:
+        """In a complex state, a system's imaginary unit is not the state's. The sum and the difference untie them."""
+        terms = self._terms
+        rows = vectors[:, : terms.parts * terms.size].view(terms.dtype)
+        for real, imaginary, (inverse, mirrored) in zip(rows[::2], rows[1::2], self._inverses, strict=True):
+            plus = inverse(real + 1j * imaginary)
+            if terms.parts == 1:
+                real[:], imaginary[:] = plus.real, plus.imag
+            else:
+                minus = mirrored(real - 1j * imaginary)
+                real[:], imaginary[:] = (plus + minus) / 2, (plus - minus) / 2j
+
+
+class WholeSystems:
+    """The hooks of a pencil that needs Python: factored matrices, and GMRES for the part that they leave out."""
+
+    def __init__(self, terms: Terms, count: int) -> None:
+        self._terms = terms
+        self._matrices: Any = _GivenShifts(terms.given, terms) if terms.given else OwnMatrices(terms, count)
+        self.is_cheap = isinstance(self._matrices, OwnMatrices) and is_cheap(self._matrices.pattern)
+        self._derivative: Derivative | None = None
+        self._left_out = 0.0
+
+    def new_pencil(self) -> Pencil:
+        terms, given = self._terms, self._terms.given
+        pencil = Pencil(factor=Hook(self._factor), solve=Hook(self._solve))
+        if given:
+            pencil.stiffness = np.full(terms.parts * max(terms.size, 1), given.stiffness_size / given.mass_size)
+        else:
+            pencil.stiffness = self._matrices.pencil.stiffness
+        self._pencil = weakref.proxy(pencil)  # it holds this object, through its hooks
+        return pencil
+
+    def linearise(self, state: Array, values: Array | None) -> None:
+        """`values` are those of the nonlinear term."""
+        terms = self._terms
+        if terms.nonlinear and values is not None:
+            self._derivative = derivative = terms.nonlinear.linearised(state, values, abs(self._pencil.shifts[0, 0]))
+            self._left_out = derivative.coupling + (
+                float(terms.team.max(largest(derivative.own))) if terms.given else 0.0
+            )
+        if not terms.given:
+            self._matrices.linearise(state, self._derivative)
+
+    def _growth(self) -> float:
+        """Diffusion spreads, whatever its mobility, so only the other terms can make a mode grow."""
+        terms, rates = self._terms, np.zeros(self._terms.size)
+        if self._derivative:
+            rates = rates + self._derivative.diagonal.real
+        if terms.given:
+            return float(terms.team.max(rates.max(initial=0)))
+        free, masses = terms.is_free, terms.mass.diagonal().real
+        assert terms.sums is not None
+        gains = rates * terms.plain_mass.diagonal().real - terms.sums.real
+        return (gains[free] / masses[free]).max(initial=0)
+
+    def _factor(self) -> None:
+        pencil, terms = self._pencil, self._terms
+        if terms.given:
+            self._matrices.factor(pencil.shifts[:, 0])
+            pencil.most_growth = pencil.own_growth = self._growth()
+            return
+        inner = self._matrices.pencil
+        inner.shifts, inner.kinds, inner.vectors = pencil.shifts, pencil.kinds, pencil.vectors
+        inner.run("factor")
+        pencil.most_growth, pencil.own_growth = inner.most_growth, inner.own_growth
+        if terms.mobility:
+            pencil.most_growth = pencil.own_growth = self._growth()
+
+    def _solve_factored(self) -> None:
+        if self._terms.given:
+            self._matrices.solve(self._pencil.vectors)
+        else:
+            self._matrices.pencil.run("solve")
+
+    def _solve(self) -> None:
+        terms, derivative, shifts = self._terms, self._derivative, self._pencil.shifts
+        self._solve_factored()
+        if derivative is None or self._left_out <= _NEGLIGIBLE * abs(shifts[0, 0]):
+            return
+        rows = self._pencil.vectors[: 2 * len(shifts), : terms.parts * terms.size].view(terms.dtype)
+
+        def apply(changes: Array) -> Array:
+            for row, change in zip(rows, changes, strict=True):
+                in_matrix = 0.0 if terms.given else derivative.pointwise(change)
+                row[:] = terms.times_plain_mass(derivative(change) - in_matrix)
+            self._solve_factored()
+            return changes - rows
+
+        rows[:] = gmres(apply, rows.copy(), _KRYLOV_SHARE, terms.team)[0]

@@ -1,0 +1,154 @@
+"""The stages of a diffusion problem: slopes = load(t) - stiffness u + the nonlinear terms.
+
+A prescribed unknown has a row with no mass, and the slope value(t) - u.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._linear.interface import size_of
+from .._linear.product import new_product
+from .._linear.system import is_cheap
+from .._spaces.sources import tabulated
+from .._support.checks import Array
+from .._support.errors import StepFault
+from .._support.frame import Hook, run
+from .._support.jit import kernel
+from .._support.native import larger, smaller
+from .._support.views import Floats, Table
+from .diffusion_pencils import OwnMatrices, WholeSystems
+from .diffusion_terms import Terms
+from .stages import Stages
+
+_DIRECT = 1e-9  # the contraction of a direct solve
+_TYPICAL_ROUNDING = 2e-17
+
+
+class _DiffusionStages(Stages):
+    loads: Table  # a row for each stage, or one for all
+    loaded_times: Floats
+    load: Hook
+    subtract_stiffness: Hook
+    add_nonlinear: Hook
+    rounding: float  # divided by the slowest rate of a system, the share of a change that rounding spoils
+    slowest_rate: float  # at most that of the stiffness
+
+
+@kernel()
+def _evaluate(stages: _DiffusionStages) -> None:
+    is_loaded = True
+    for k in range(len(stages.loaded_times)):
+        is_loaded &= stages.loaded_times[k] == stages.times[k]
+    if not is_loaded:
+        run(stages.load)
+    for k in range(len(stages.times)):
+        slope, load = stages.slopes[k], stages.loads[smaller(k, len(stages.loads) - 1)]
+        for i in range(len(load)):
+            slope[i] = load[i]
+    run(stages.subtract_stiffness)
+    run(stages.add_nonlinear)
+    if stages.rounding and len(stages.pencil.shifts):
+        spoiled = stages.rounding / (size_of(stages.pencil.shifts[0, 0]) + stages.slowest_rate)
+        stages.contraction = smaller(1.0, larger(_DIRECT, spoiled))
+
+
+def _unknowns(terms: Terms, table: Array) -> Array:
+    return table[:, : terms.parts * terms.size].view(terms.dtype)
+
+
+def _loader(terms: Terms, times: Array, loaded_times: Array, loads: Array) -> Callable[[], None]:
+    rows = _unknowns(terms, loads)
+
+    def load() -> None:
+        rows[:] = terms.loads.at(times, terms.dtype)
+        rows[:, terms.fixed] = tabulated(terms.fixed_signals, times, terms.dtype).T
+        loaded_times[:] = times[: len(loaded_times)]
+
+    return load
+
+
+def _subtractor(terms: Terms, multiply: Callable[[Array], Array], source: Array, target: Array) -> Hook:
+    sources, targets = _unknowns(terms, source), _unknowns(terms, target)
+
+    def subtract() -> None:
+        for vector, total in zip(sources, targets, strict=True):
+            total -= multiply(vector)
+
+    return Hook(subtract)
+
+
+class _NonlinearStages:
+    """The hooks of the terms that are not linear. It holds the stages' arrays and not the stages."""
+
+    def __init__(self, terms: Terms, stages: Stages, systems: WholeSystems, faults: list[tuple[float, StepFault]]):
+        self._terms, self._systems, self._faults, self._times = terms, systems, faults, stages.times
+        self._states, self._slopes = _unknowns(terms, stages.states), _unknowns(terms, stages.slopes)
+        self._values = np.zeros_like(self._states) if terms.nonlinear else None
+
+    def add(self) -> None:
+        terms, fault = self._terms, None
+        if terms.nonlinear and self._values is not None:
+            for state, values, slope in zip(self._states, self._values, self._slopes, strict=True):
+                values[:] = terms.nonlinear(state)
+                slope += terms.times_plain_mass(values)
+            fault = terms.nonlinear.fault(self._states.ravel(), self._values.ravel())
+        if terms.mobility:
+            self._slopes -= terms.mobility.outflows(self._states) * terms.is_free
+            fault = fault or terms.mobility.fault
+        if fault:  # these may be only trial states, so the integrator learns of it by the NaN
+            self._faults[:] = [(float(self._times[-1]), fault)]
+
+    def linearise(self) -> None:
+        middle = len(self._states) // 2
+        self._systems.linearise(self._states[middle], None if self._values is None else self._values[middle])
+
+
+def _rounding(terms: Terms, has_exact_pivots: bool) -> tuple[float, float]:
+    """The stages' `rounding` and `slowest_rate`. Errors of products are random, and those of pivots add up."""
+    stiffness, mass = np.abs(terms.stiffness.diagonal()), np.abs(terms.mass.diagonal()).sum()
+    if not (stiffness.any() and mass):
+        return 0.0, 0.0
+    total = np.linalg.norm(stiffness / stiffness.max(), 2 if has_exact_pivots else 1) * stiffness.max()
+    # On an interval with a prescribed end, the elements are resistances in series.
+    resistance = (1 / stiffness[stiffness > 0]).sum() if len(terms.fixed) else np.inf
+    return _TYPICAL_ROUNDING * total / mass, 1 / (resistance * mass)
+
+
+def diffusion_stages(terms: Terms, count: int, stride: int, faults: list[tuple[float, StepFault]]) -> Stages:
+    """The latest fault of a user's function is put into `faults`, with the time of its step's end."""
+    stages = _DiffusionStages(
+        times=np.zeros(count),
+        states=np.zeros((count, stride)),
+        slopes=np.zeros((count, stride)),
+        operated=np.zeros((count, stride)),
+        loads=np.zeros((1 if terms.is_constant else count, stride)),
+        loaded_times=np.full(0 if terms.is_constant else count, np.nan),
+        evaluate=Hook(_evaluate),
+        contraction=1.0,
+    )
+    stages.load = Hook(_loader(terms, stages.times[: len(stages.loads)], stages.loaded_times, stages.loads))
+    if terms.is_constant:
+        stages.run("load")
+
+    if terms.given:
+        stages.subtract = _subtractor(terms, terms.given.mass, stages.operated, stages.slopes)
+        stages.subtract_stiffness = _subtractor(terms, terms.given.stiffness, stages.states, stages.slopes)
+    else:
+        sums = None if terms.sums is None else terms.sums + ~terms.is_free
+        mass = new_product(terms.mass, stages.operated, stages.slopes, terms.parts)
+        stiffness = new_product(terms.stiffness + terms.fixed_rows, stages.states, stages.slopes, terms.parts, sums)
+        stages.subtract = Hook(mass.subtract.work, mass)
+        stages.subtract_stiffness = Hook(stiffness.subtract.work, stiffness)
+
+    if terms.given or terms.nonlinear or terms.mobility:
+        systems = WholeSystems(terms, count // 2)
+        stages.pencil, stages.is_cheap = systems.new_pencil(), systems.is_cheap
+        if terms.nonlinear or terms.mobility:
+            nonlinear = _NonlinearStages(terms, stages, systems, faults)
+            stages.add_nonlinear, stages.linearise = Hook(nonlinear.add), Hook(nonlinear.linearise)
+    else:
+        matrices = OwnMatrices(terms, count // 2)
+        stages.pencil, stages.is_cheap, stages.contraction = matrices.pencil, is_cheap(matrices.pattern), _DIRECT
+        stages.rounding, stages.slowest_rate = _rounding(terms, stages.is_cheap and terms.sums is not None)
+    return stages

@@ -1,0 +1,72 @@
+"""The terms of a diffusion problem, as both integrators take them."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._linear.given import GivenSolver
+from .._spaces.sources import Loads, Signal
+from .._spaces.space import Space, forms_of, team_of_space
+from .._support.checks import Array
+from .mobility import Mobility
+from .nonlinear import Nonlinear
+
+
+class Terms:
+    """mass D^alpha u + stiffness u = loads + plain_mass nonlinear(u), on the unknowns of this rank.
+
+    The matrices and their sums are zero in the `fixed` rows, whose unknowns equal the `fixed_signals`. With a
+    mobility, the stiffness leaves out the diffusion.
+    """
+
+    nonlinear: Nonlinear | None = None
+    dtype: np.dtype[Any]  # of the state; known once every function has been sampled
+
+    def __init__(self, space: Space, source: Any, mobility: Any, counts: Array) -> None:
+        self.forms = forms = forms_of(space)
+        self.team, self.size, self.counts = team_of_space(space), forms.mass.shape[0], counts
+        self.loads = Loads(space, source, counts)
+        self.fixed = np.array([condition.unknown for condition in forms.fixed], np.int64)
+        self.fixed_signals = [Signal(condition.name, condition.data) for condition in forms.fixed]
+        self.is_free = np.ones(self.size, bool)
+        self.is_free[self.fixed] = False
+        self.mobility = None if mobility is None else Mobility(mobility, space, counts)
+        stiffness, sums = forms.stiffness, forms.sums
+        if self.mobility:
+            stiffness, sums = self.mobility.conduction.rest, self.mobility.conduction.rest_sums
+        self.mass, self.stiffness = self._free_rows(forms.mass), self._free_rows(stiffness)
+        self.plain_mass = self.mass if forms.plain_mass is forms.mass else self._free_rows(forms.plain_mass)
+        self.sums = None if sums is None else sums * self.is_free
+        self.given = None
+        if forms.solver:
+            self.given = GivenSolver(self.mass, self.stiffness, forms.solver, forms.is_complex, self.team)
+
+    def _free_rows(self, matrix: Any) -> Any:
+        if not len(self.fixed):
+            return matrix
+        return scipy.sparse.csr_array(scipy.sparse.diags_array(self.is_free.astype(float)) @ matrix)
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.dtype.kind == "c" else 1
+
+    @property
+    def fixed_rows(self) -> scipy.sparse.csr_array:
+        """The identity in the rows of prescribed unknowns."""
+        return scipy.sparse.csr_array((np.ones(len(self.fixed)), (self.fixed, self.fixed)), (self.size, self.size))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the loads and the prescribed values are."""
+        return self.loads.is_constant and not any(callable(signal.data) for signal in self.fixed_signals)
+
+    def times_mass(self, vector: Array) -> Array:
+        return self.given.mass(vector) if self.given else self.mass @ vector
+
+    def times_plain_mass(self, vector: Array) -> Array:
+        return self.given.mass(vector) if self.given else self.plain_mass @ vector
+
+    def times_stiffness(self, vector: Array) -> Array:
+        """As accurate as the matrix's entries: a constant may leave their rounding."""
+        return self.given.stiffness(vector) if self.given else self.stiffness @ vector

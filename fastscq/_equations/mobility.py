@@ -1,0 +1,116 @@
+"""Nonlinear diffusion in one dimension: the flux is diffusivity mobility(u) u_x.
+
+Ahead of a front at which the mobility vanishes, elements undershoot, and may leave the function's domain. Nothing flows
+where they do. A whole region with a negative mobility is a fault.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._spaces.fem1d import FEM1D, conduction_of
+from .._support import checks
+from .._support.checks import Array
+from .._support.errors import StepFault
+from .nonlinear import DIFFERENCE, SLIGHT, largest
+
+_ROUNDING = 1e-13
+_REMEDY = "a mobility must be positive, or 0 at a front; to stop the flow there, take numpy.maximum of it and 0"
+
+
+def _is_valid(mobilities: Array) -> Array:
+    return (mobilities >= 0) & (mobilities < np.inf)
+
+
+class Mobility:
+    def __init__(self, function: Any, space: Any, counts: Array) -> None:
+        self._function: Callable[..., Any] = checks.function("mobility", function, "mobility(u)")
+        if not isinstance(space, FEM1D):
+            raise TypeError(
+                "mobility needs a fs.FEM1D, since Matrices holds no elements to integrate it over; for nonlinear "
+                "diffusion on your own mesh, use fs.solve_fde with mass and jac_sparsity"
+            )
+        self.conduction, self._counts = conduction_of(space), counts
+        self._element = self.conduction.element
+        self.fault: StepFault | None = None  # of the latest states
+
+    def uncounted(self, u: Array) -> Array:
+        values = checks.numeric("the result of mobility", self._function(u.flatten()))
+        if values.shape not in ((), (u.size,)):
+            raise ValueError(
+                f"mobility must return one value for each entry of its array u, got shape {values.shape} for u of "
+                f"shape {(u.size,)}"
+            )
+        if values.dtype.kind == "c":
+            raise TypeError("mobility must be real and positive, but gave a complex value")
+        return np.broadcast_to(values, u.size).reshape(u.shape).copy()
+
+    def _is_near_domain(self, u: Array, distance: float) -> Array:
+        return _is_valid(self.uncounted(u + distance)) | _is_valid(self.uncounted(u - distance))
+
+    def check_start(self, u: Array) -> None:
+        """Of the values that the initial and boundary data were given as."""
+        with np.errstate(all="ignore"):
+            values, size = self.uncounted(u), largest(u)
+            is_bad = ~_is_valid(values)
+            if is_bad.any():
+                is_bad &= ~self._is_near_domain(u, _ROUNDING * size)
+            if is_bad.any():
+                raise ValueError(
+                    f"mobility is {values[is_bad][0]:.6g} at the initial u = {u[is_bad][0]:.6g}; {_REMEDY}"
+                )
+            if not values.any() and not any((self.uncounted(u + side * (size or 1)) > 0).any() for side in (1, -1)):
+                raise ValueError(f"mobility is 0 at and around every initial value, so nothing can diffuse; {_REMEDY}")
+
+    def _mobilities(self, u: Array) -> Array:
+        """`u` has the axes stage, element and point."""
+        self._counts[0] += len(u)
+        values, self.fault = self.uncounted(u), None
+        is_bad = ~_is_valid(values)
+        if not is_bad.any():
+            return values
+        is_lost = np.pad(is_bad.all(axis=2), ((0, 0), (1, 1)), constant_values=True)
+        is_lost = is_lost[:, :-2] & is_lost[:, 1:-1] & is_lost[:, 2:]  # an element, and both its neighbours
+        if is_lost.any() and np.isfinite(u).all():
+            is_far = ~self._is_near_domain(u[is_lost], SLIGHT * largest(u))
+            if is_far.any():
+                value, argument = values[is_lost][is_far][0], u[is_lost][is_far][0]
+                self.fault = StepFault(f"mobility is {value:.6g} at u = {argument:.6g}", _REMEDY)
+        values[is_bad] = np.nan if self.fault else 0.0
+        return values
+
+    def _at_points(self, states: Array) -> tuple[Array, Array]:
+        """Values, and slopes on the reference element. Differences keep a constant exact."""
+        element = self._element
+        local = sliding_window_view(states, element.degree + 1, axis=1)[:, :: element.degree]
+        rises, shape = (local - local[..., :1]).reshape(-1, element.degree + 1), (*local.shape[:2], -1)
+        return local[..., :1] + (rises @ element.values.T).reshape(shape), (rises @ element.slopes.T).reshape(shape)
+
+    def _gathered(self, fluxes: Array) -> Array:
+        """For each stage, the integral of weighted fluxes against the slope of each basis function."""
+        degree, (stages, cells, points) = self._element.degree, fluxes.shape
+        local = (fluxes.reshape(-1, points) @ self._element.slopes).reshape(stages, cells, -1)
+        totals = np.zeros((stages, cells * degree + 1))
+        totals[:, :-1] = local[..., :-1].reshape(stages, -1)
+        totals[:, degree::degree] += local[..., -1]
+        return totals
+
+    def outflows(self, states: Array) -> Array:
+        """What stands in place of the diffusive part of stiffness u, for each row."""
+        u, slopes = self._at_points(states)
+        return self._gathered(self.conduction.weights * self._mobilities(u) * slopes)
+
+    def linearised(self, state: Array) -> tuple[Array, Array]:
+        """The Jacobian of `outflows`, as the entries of each element's matrix, and the exact sums of its rows."""
+        element, weights = self._element, self.conduction.weights
+        u, slopes = self._at_points(state[None])
+        mobilities = self._mobilities(u)
+        lengths = DIFFERENCE * np.maximum(np.abs(u), 1e-5 * largest(u) or 1.0) * np.where(u < 0, -1, 1)
+        moved = self.uncounted(u + lengths)
+        self._counts += 1
+        drifts = weights * slopes * np.where(_is_valid(moved), (moved - mobilities) / lengths, 0)
+        local = element.local_matrices(weights * mobilities[0], element.slopes, element.slopes)
+        local += element.local_matrices(drifts[0], element.slopes, element.values)
+        return local.ravel(), self._gathered(drifts)[0]

@@ -1,0 +1,136 @@
+"""The term nonlinear(u) of a diffusion problem, and its derivative by differences."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._linear.pattern import rough_vector
+from .._spaces.space import Space, require_real, team_of_space, vector_in
+from .._support import checks
+from .._support.checks import Array
+from .._support.errors import StepFault
+
+DIFFERENCE = 1.5e-8
+SLIGHT = 1e-3  # of the solution's size: so far may a discretisation stray outside a function's domain
+_MOST_SINGLY = 16  # so few unknowns are moved one at a time, and more in two halves
+_WEAK_COUPLING = 0.3
+
+
+def largest(values: Array) -> float:
+    return float(np.abs(values).max(initial=0))
+
+
+class Nonlinear:
+    """Usually each value depends on its own unknown alone, but that is never assumed. All methods are collective."""
+
+    def __init__(self, function: Any, space: Space, initial: Array, counts: Array) -> None:
+        self.team, self._space, self._counts = team_of_space(space), space, counts
+        self._function: Callable[..., Any] = self.team.guarded(checks.function("nonlinear", function, "nonlinear(u)"))
+        self._initial_size, self._unknowns = self.team.max([largest(initial), len(initial)])
+
+    def uncounted(self, state: Array) -> Array:
+        values = self._function(state.copy())
+        if type(values) is np.ndarray and values.shape == state.shape and values.dtype == state.dtype:
+            return values
+        return vector_in(self._space, "the result of nonlinear", values, checks.numeric)
+
+    def _counted(self, state: Array) -> Array:
+        self._counts[0] += 1
+        values = self.uncounted(state)
+        require_real("nonlinear", values, state.dtype)
+        return values.astype(state.dtype)  # the function may write its next result into the same array
+
+    def _undershoots(self, state: Array) -> Array:
+        """The negative values that are slight, or that lie beside a larger positive one, as at the foot of a front."""
+        allowed = np.full(len(state), SLIGHT * max(self._initial_size, self.team.max(largest(state))))
+        mass = self._space.mass
+        if scipy.sparse.issparse(mass) and len(state):
+            allowed = np.maximum(allowed, np.maximum.reduceat(state[mass.indices], mass.indptr[:-1]))
+        return (state < 0) & (-state <= allowed)
+
+    def first_values(self, initial: Array) -> Array:
+        """Not counted, and of the function's own type. A projection may have undershot the data."""
+        values = self.uncounted(initial)
+        if initial.dtype.kind != "c" and self.team.any(np.isnan(values).any()):
+            values = self.uncounted(np.where(self._undershoots(initial), 0.0, initial))
+        return checks.array("nonlinear at the first step", values)
+
+    def __call__(self, state: Array) -> Array:
+        """Where an undershoot has no value, as for u**1.5, it takes that at 0."""
+        values = self._counted(state)
+        if state.dtype.kind == "c" or not self.team.any(np.isnan(values.sum())):
+            return values
+        is_excused = self._undershoots(state)
+        return self._counted(np.where(is_excused, 0.0, state)) if self.team.any(is_excused.any()) else values
+
+    def fault(self, state: Array, values: Array) -> StepFault | None:
+        """What to report if any value is not finite although the state is."""
+        is_bad = ~np.isfinite(values)
+        if not self.team.any(is_bad.any()) or self.team.any(not np.isfinite(state).all()):
+            return None
+        own = [(values[index], state[index]) for index in np.flatnonzero(is_bad)[:1]]
+        value, argument = next(found for rank in self.team.gather(own) for found in rank)
+        return StepFault(
+            f"nonlinear gave {value} at u = {argument:.6g}",
+            "define it for every value that the solution takes; if the solution blows up there, shorten t_span",
+        )
+
+    def linearised(self, state: Array, values: Array, rate: float) -> "Derivative":
+        """`values` are those at `state`. Divided by `rate`, they are about how far they would move it in a step."""
+        self._counts[1] += 1
+        size, reach = self.team.max([largest(state), largest(values) / rate])
+        scale = max(size, 1e-4 * reach)
+        scale = scale if 1e-280 < scale < np.inf else 1.0
+        if self._unknowns <= _MOST_SINGLY:
+            groups = list(np.eye(int(self._unknowns), len(state), dtype=bool))
+        else:
+            half = rough_vector(len(state) + self.team.rank)[self.team.rank :] > 0
+            groups = [half, ~half]
+        directions = (1, 1j) if state.dtype.kind == "c" else (1,)
+        own, coupling = np.zeros((len(directions), len(state)), state.dtype), 0.0
+        for row, direction in zip(own, directions, strict=True):
+            part = (state / direction).real
+            lengths = DIFFERENCE * np.maximum(np.abs(state), 1e-5 * scale) * np.where(part < 0, -1, 1)
+            for group in groups:
+                steps = np.where(group, lengths, 0)
+                change = self(state + direction * steps) - values
+                is_outside = ~np.isfinite(change)
+                if self.team.any(is_outside.any()):
+                    steps[is_outside] *= -1
+                    change = np.nan_to_num(self(state + direction * steps) - values, posinf=0, neginf=0)
+                row[group] = change[group] / steps[group]
+                coupling = max(coupling, largest(change[~group]) / float(self.team.max(largest(steps))))
+        coupling, steepest = self.team.max([coupling, largest(own)])
+        if coupling > _WEAK_COUPLING * steepest:  # each quotient then holds a share of its neighbours' too
+            own[:], coupling = 0, max(coupling, steepest)
+        return Derivative(self, state.copy(), values.copy(), own, coupling, DIFFERENCE * scale)
+
+
+class Derivative:
+    """Of a nonlinear term at one state.
+
+    `own` holds how each value changes with its own unknown: a row for the real part, and one for any imaginary part.
+    `coupling` is about the size of all else, and is 0 for a pointwise term.
+    """
+
+    def __init__(self, term: Nonlinear, state: Array, values: Array, own: Array, coupling: float, length: float):
+        self._term, self._state, self._values, self._length = term, state, values, length
+        self.own, self.coupling = own, coupling
+
+    @property
+    def diagonal(self) -> Array:
+        """The part of `own` that is a product with a number: all of it, for a real or an analytic term."""
+        return self.own[0] if len(self.own) == 1 else (self.own[0] - 1j * self.own[1]) / 2
+
+    def pointwise(self, change: Array) -> Array:
+        return self.own[0] * change if len(self.own) == 1 else self.own[0] * change.real + self.own[1] * change.imag
+
+    def __call__(self, change: Array) -> Array:
+        size = self._term.team.max(largest(change)) if self.coupling else 0.0
+        if not size:
+            return self.pointwise(change)
+        moved = self._term(self._state + self._length * (change / size))
+        quotients = (moved - self._values) * (size / self._length)
+        return np.where(np.isfinite(quotients), quotients, self.pointwise(change))
