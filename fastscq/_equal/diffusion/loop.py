@@ -54,16 +54,14 @@ def judge(new: Array, old: Array, state: Array, least: float, iteration: int, to
         finite &= new[i] - new[i] == 0
     if not finite:
         return NOT_CONVERGED if iteration else NOT_FINITE, least
+    is_exact = change <= 1e-16 * scale
     # What an iteration leaves adds up over the steps, so one that is not slow goes on below tol.
-    if (
-        change <= 1e-16 * scale
-        or (iteration and change <= tol * scale and change <= 1e-3 * least)
-        or least <= change <= _LOUDEST_NOISE * scale
-    ):
+    is_converged = iteration > 0 and change <= tol * scale and change <= 1e-3 * least
+    is_noise = least <= change <= _LOUDEST_NOISE * scale
+    if is_exact or is_converged or is_noise:
         return SOLVED, change
-    return NOT_CONVERGED if change > _DIVERGED * least or iteration >= _MOST_ITERATIONS else ITERATING, min(
-        least, change
-    )
+    has_failed = change > _DIVERGED * least or iteration >= _MOST_ITERATIONS
+    return NOT_CONVERGED if has_failed else ITERATING, min(least, change)
 
 
 @kernel(inline=True)

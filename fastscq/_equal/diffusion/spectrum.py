@@ -1,35 +1,31 @@
 """The decay rates of a diffusion problem, for the stability check."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import scipy.linalg
 
 from ..._linear.pattern import rough_vector
 from ..._support.checks import Array
-
-if TYPE_CHECKING:
-    from .stepper import PdeStepper
+from .setting import Setting
 
 _KRYLOV_SIZE = 48
 
 
-def _ritz_values(stepper: "PdeStepper", is_hermitian: bool) -> Array:
+def _ritz_values(setting: Setting, is_hermitian: bool) -> Array:
     """Of the step's matrix, inverted, times the stiffness, by Arnoldi's method: the outermost come first and best."""
-    problem = stepper.problem
+    terms = setting.terms
 
     def weighted(vector: Array) -> Array:
-        return problem.terms.mass @ vector if is_hermitian else vector
+        return terms.mass @ vector if is_hermitian else vector
 
-    size = problem.terms.mass.shape[0]
-    vector = rough_vector(size).astype(problem.terms.dtype)
-    vector[problem.terms.fixed] = 0
-    count = min(_KRYLOV_SIZE, size - len(problem.terms.fixed))
-    basis, projection = np.zeros((count, size), problem.terms.dtype), np.zeros((count + 1, count), problem.terms.dtype)
+    size = terms.mass.shape[0]
+    vector = rough_vector(size).astype(terms.dtype)
+    vector[terms.fixed] = 0
+    count = min(_KRYLOV_SIZE, size - len(terms.fixed))
+    basis, projection = np.zeros((count, size), terms.dtype), np.zeros((count + 1, count), terms.dtype)
     norm = np.sqrt(abs(np.vdot(vector, weighted(vector))))
     for k in range(count):
         basis[k] = vector / norm
-        vector = stepper.system.solve(0.0, -basis[k], 0.0)
+        vector = setting.system.solve(0.0, -basis[k], 0.0)
         for _ in range(2):
             overlaps = basis[: k + 1].conj() @ weighted(vector)
             projection[: k + 1, k] += overlaps
@@ -42,25 +38,25 @@ def _ritz_values(stepper: "PdeStepper", is_hermitian: bool) -> Array:
     return values.real if is_hermitian else values
 
 
-def _is_hermitian(stepper: "PdeStepper") -> bool:
-    problem = stepper.problem
-    free = np.setdiff1d(np.arange(problem.terms.mass.shape[0]), problem.terms.fixed)
-    matrices = [matrix[free][:, free] for matrix in (problem.terms.mass, problem.terms.stiffness)]
+def _is_hermitian(setting: Setting) -> bool:
+    terms = setting.terms
+    free = np.setdiff1d(np.arange(terms.mass.shape[0]), terms.fixed)
+    matrices = [matrix[free][:, free] for matrix in (terms.mass, terms.stiffness)]
     return all(abs(matrix - matrix.conj().T).max() <= 1e-12 * abs(matrix).max() for matrix in matrices)
 
 
-def outgrows_step(stepper: "PdeStepper") -> bool:
+def outgrows_step(setting: Setting) -> bool:
     """Whether the smoothest modes grow so fast that they turn the step's matrix indefinite."""
-    problem = stepper.problem
-    flat = 1 - problem.terms.fixed_rows.diagonal()
-    load = stepper.operator.lead[0] * (problem.terms.mass @ flat)
-    turned = np.vdot(load, stepper.system.solve(0.0, 0.0, load)).real * np.vdot(flat, load).real < 0
-    return bool(turned and stepper.interpolation.weights[0] > 0 and _is_hermitian(stepper))
+    terms = setting.terms
+    flat = 1 - terms.fixed_rows.diagonal()
+    load = setting.operator.lead[0] * (terms.mass @ flat)
+    turned = np.vdot(load, setting.system.solve(0.0, 0.0, load)).real * np.vdot(flat, load).real < 0
+    return bool(turned and setting.interpolation.weights[0] > 0 and _is_hermitian(setting))
 
 
-def rates(stepper: "PdeStepper") -> Array:
+def rates(setting: Setting) -> Array:
     """Estimates of the lambda with -stiffness u = lambda mass u, the stiffest included."""
-    if len(stepper.problem.terms.fixed) == len(stepper.problem.initial):
+    if len(setting.terms.fixed) == len(setting.terms.is_free):
         return np.zeros(0)
-    ritz = _ritz_values(stepper, _is_hermitian(stepper))
-    return -stepper.operator.lead[0] * ritz / (1 - stepper.interpolation.weights[0] * ritz)
+    ritz = _ritz_values(setting, _is_hermitian(setting))
+    return -setting.operator.lead[0] * ritz / (1 - setting.interpolation.weights[0] * ritz)

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._equations.diffusion import DiffusionEquation
 from ..._rules.rule import interpolation_rule
-from ..._run.integrator import StepError
 from ..._spaces.sources import tabulated
 from ..._support.checks import Array, as_floats
 from .. import corrections
@@ -21,7 +20,8 @@ from ..settings import Grid, Settings
 from ..stability import Discretisation, warn_if_unstable, warn_of_growth
 from ..stepper import Stepper
 from . import loop, spectrum
-from .start import solved_start
+from .setting import Setting
+from .start import failure, solved_start
 from .system import System
 
 
@@ -57,30 +57,17 @@ class PdeStepper(Stepper):
             mean,
             state.table[-1],
         )
-
-    def failure(self, outcome: int, step: int) -> StepError:
-        if outcome == loop.NOT_FINITE:
-            return StepError(
-                self.grid.time(step),
-                "the solution is not finite",
-                "check that the source, the boundary data and the nonlinear term are finite there, and that the scheme "
-                "is stable",
-            )
-        limit = abs(self.operator.lead[0] / self.interpolation.weights[0])
-        return StepError(
-            self.grid.time(step),
-            "the iteration for the nonlinear term does not converge",
-            f"it needs |d nonlinear / du| well below {limit:.3g}, a bound that grows like steps^alpha, so take more "
-            "steps; if the solution blows up there, shorten t_span",
-        )
+        self._setting = Setting(problem.terms, grid, self.operator, self.interpolation, self.system, settings.tol)
 
     def find_start(self) -> Start:
         correction, count = self.settings.correction, len(self.operator.terms)
         if correction is None or isinstance(correction, str):
-            return solved_start(self, Plan(corrections.FIRST_STEPS if correction else corrections.NONE, [()] * count))
+            return solved_start(
+                self._setting, Plan(corrections.FIRST_STEPS if correction else corrections.NONE, [()] * count)
+            )
         exponents = tuple(sigma for sigma in correction if sigma > 0)  # the constant is subtracted
         return solved_start(
-            self,
+            self._setting,
             Plan(corrections.STARTING_WEIGHTS, [exponents] * count, exponents if self.is_shifted else ()),
         )
 
@@ -146,14 +133,14 @@ class PdeStepper(Stepper):
         )
         problem.counts[0] += bool(problem.terms.loads.general) * (self.step + 1 - first)
         if outcome != loop.SOLVED:
-            raise self.failure(outcome, self.step + 1)
+            raise failure(self._setting, outcome, self.step + 1)
 
     def check_stability(self) -> None:
         if not self.step:  # the matrices do not change
-            if spectrum.outgrows_step(self):
+            if spectrum.outgrows_step(self._setting):
                 warn_of_growth(self.grid.steps)
             warn_if_unstable(
                 Discretisation(self.settings.scheme, self.problem.pairs, self.form),
                 self.grid,
-                lambda: spectrum.rates(self),
+                lambda: spectrum.rates(self._setting),
             )
