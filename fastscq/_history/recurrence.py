@@ -2,10 +2,10 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._rules.asymptotic import phase
 from .._rules.exponentials import Branch, Tail, fit_tail
@@ -39,10 +39,10 @@ def _branch_matrices(branch: Branch, coefficients: Array, block: int) -> tuple[A
     t = np.arange(block + 1)
     fed = _lower_sums(branch, t)
     decays = branch._replace(sums=0).responses(t)
-    output = np.r_[fed @ coefficients, (decays * coefficients[branch.sums :]).T][:, :block]
+    output = np.concatenate([fed @ coefficients, (decays * coefficients[branch.sums :]).T])[:, :block]
     gain = branch.responses(t[:block])[::-1]
     turn = phase(branch.ratio, np.array(block))
-    transition = np.diag(np.r_[np.zeros(branch.sums), turn * np.expm1(-block * branch.rates) + (turn - 1)])
+    transition = np.diag(np.concatenate([np.zeros(branch.sums), turn * np.expm1(-block * branch.rates) + (turn - 1)]))
     transition[: branch.sums] = fed[:, block] - np.eye(branch.sums, branch.size)
     # A mode may be fed only by modes stored after it, so the lowest running sum goes last.
     output, gain, transition = output[::-1], gain[:, ::-1], transition[::-1, ::-1]
@@ -55,6 +55,15 @@ def _branch_matrices(branch: Branch, coefficients: Array, block: int) -> tuple[A
         np.kron(transition.real, np.eye(2)) + np.kron(transition.imag, rotation),
         np.ones(2 * branch.size, bool),
     )
+
+
+def _block_diagonal(blocks: Sequence[Array]) -> Array:
+    """scipy.linalg.block_diag, without the checks that would cost a tenth of a short fit."""
+    matrix, first = np.zeros((sum(map(len, blocks)),) * 2), 0
+    for block in blocks:
+        end = first + len(block)
+        matrix[first:end, first:end], first = block, end
+    return matrix
 
 
 def _keep_total(window: Array, function: GeneratingFunction, tail: Tail, horizon: int, tol: float) -> None:
@@ -83,7 +92,7 @@ def recurrence_for(function: GeneratingFunction, part: str, horizon: int, tol: f
     block = tail.start - 1
     window = weights(function, tail.start)
     _keep_total(window, function, tail, horizon, tol)
-    lags = getattr(np.r_[window, tail.at(np.arange(tail.start, 2 * block))], part)
+    lags = getattr(np.concatenate([window, tail.at(np.arange(tail.start, 2 * block))]), part)
 
     coefficients = np.split(tail.coefficients, np.cumsum([branch.size for branch in tail.branches]))
     pairs = sorted(zip(tail.branches, coefficients, strict=False), key=lambda pair: pair[0].ratio.imag != 0)
@@ -97,7 +106,7 @@ def recurrence_for(function: GeneratingFunction, part: str, horizon: int, tol: f
     # Modes that feed others go last, next to the block, so that one product reads both.
     coupled = np.concatenate(couplings)
     order = np.argsort(coupled, kind="stable")
-    transition = scipy.linalg.block_diag(*transitions)[np.ix_(order, order)]
+    transition = _block_diagonal(transitions)[np.ix_(order, order)]
     change = np.diag(transition).copy()
     feeding = (transition - np.diag(change))[np.count_nonzero(~coupled) :]
     output, gain = getattr(np.vstack(outputs)[order], part), np.vstack([feeding, np.hstack(gains)[:, order]])

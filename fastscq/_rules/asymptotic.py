@@ -25,7 +25,7 @@ class Term(NamedTuple):
 def inverse_transform(ratio: Any, exponent: Any, local: Array) -> Term:
     """What a singularity s^exponent sum local[k] s^k at xi = exp(-s) / ratio adds to the n-th coefficient."""
     # A running product keeps the small factor near an integer exponent exact.
-    reciprocal_gammas = rgamma(-exponent) * np.cumprod(np.r_[1, -exponent - series.POWERS[1:]])
+    reciprocal_gammas = rgamma(-exponent) * series.running_product(-exponent - series.POWERS[1:])
     return Term(ratio, -exponent - 1, local * reciprocal_gammas)
 
 
@@ -78,7 +78,7 @@ def _merged(terms: Iterable[Term]) -> list[Term]:
         for index, other in enumerate(merged):
             gap = other.power - term.power
             if other.ratio == term.ratio and abs(gap - round(gap.real)) < 1e-15:
-                lower = np.r_[np.zeros(round(gap.real)), term.coefficients]
+                lower = np.concatenate([np.zeros(round(gap.real)), term.coefficients])
                 merged[index] = other._replace(coefficients=np.polyadd(lower[::-1], other.coefficients[::-1])[::-1])
                 break
         else:
@@ -126,7 +126,8 @@ class AsymptoticSequence:
         x = np.maximum(n, len(self.head)).astype(float)
         total = np.zeros(len(n), complex)
         for ratio, power, coefficients in self.terms:
-            total += phase(ratio, n) * x**power * np.polyval(coefficients[::-1], 1 / x)
+            values = x**power * np.polyval(coefficients[::-1], 1 / x)
+            total += values if ratio == 1 else phase(ratio, n) * values
         early = n < len(self.head)
         total[early] = self.head[n[early]]
         return total if np.iscomplexobj(self.head) else total.real

@@ -78,6 +78,7 @@ def _responses(branches: tuple[Branch, ...], t: Array) -> Array:
     return np.hstack([np.zeros((len(t), 0)), *(branch.responses(t) for branch in branches)])
 
 
+@functools.lru_cache(maxsize=64)
 def _sample_points(start: int, horizon: int, per_e_fold: int, neighbours: int) -> Array:
     count = 2 + int(per_e_fold * math.log(horizon / start))
     # The error oscillates fastest at both ends, as a polynomial fit's does.
@@ -97,7 +98,7 @@ class _RateFinder:
         if is_whole(-exponent):  # a pole, whose part of the weights is a polynomial
             return
         first, last, spacing = start / reach[0], horizon * reach[1], reach[2]
-        n = np.geomspace(first, last, int(6 * math.log(last / first)))
+        n = np.exp(np.linspace(math.log(first), math.log(last), int(6 * math.log(last / first))))
         decay = 1 + exponent.real + self.sums  # the summand falls as n^-decay
         nodes = np.exp(np.arange(math.log(1e-8 / n[-1]), math.log((50 + 3 * decay) / n[0]), spacing))
         masses = spacing * nodes**decay

@@ -44,14 +44,31 @@ def _divide_out(coefficients: Array, ratio: complex) -> tuple[Array, int]:
     return coefficients, count
 
 
-def _ratios(coefficients: Array) -> list[Any]:
+@functools.lru_cache(maxsize=256)
+def _ratios(coefficients: tuple[Any, ...]) -> tuple[Any, ...]:
     """The r with p(xi) = p(0) prod (1 - r xi). Those on the unit circle up to rounding are put on it."""
     found = np.roots(coefficients)
     ratios = []
     for ratio in found:
         centre = found[np.abs(found - ratio) < _SAME_ROOT].mean()
         ratios.append(plain(centre / abs(centre) if abs(abs(centre) - 1) < 10 * _ROUNDING else ratio))
-    return ratios
+    return tuple(ratios)
+
+
+@functools.lru_cache(maxsize=256)
+def _without_unit_roots(is_complex: bool, coefficients: tuple[Any, ...]) -> tuple[Array, int, int]:
+    """A polynomial less its roots at 1 and -1, and how many each are. A scheme's polynomials serve all its orders."""
+    rest = poly.polytrim(np.array(coefficients, complex if is_complex else float))
+    rest, at_one = _divide_out(rest, 1.0)
+    rest, at_minus_one = _divide_out(rest, -1.0)
+    return rest, at_one, at_minus_one
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _factor_logarithm(ratio: complex) -> tuple[complex, Array]:
+    """1 - ratio exp(-s) at s = 0, and its log-series."""
+    factor = (series.POWERS == 0) - ratio * series.exponential(-1.0)
+    return complex(factor[0]), series.log_ratio(factor)
 
 
 @dataclass(frozen=True)
@@ -68,17 +85,16 @@ class GeneratingFunction:
         polynomial: Array = np.ones(1)
         exponents: dict[Any, Any] = {1.0: 0.0, -1.0: 0.0}
         for coefficients, exponent in powers:
-            rest = poly.polytrim(np.asarray(coefficients) * 1.0)
-            for ratio in (1.0, -1.0):
-                rest, count = _divide_out(rest, ratio)
+            rest, *counts = _without_unit_roots(np.iscomplexobj(coefficients), tuple(coefficients))
+            for ratio, count in zip((1.0, -1.0), counts, strict=True):
                 exponents[ratio] += count * exponent
             if is_whole(exponent) and (expand or rest[0] == 0):
-                polynomial = np.convolve(polynomial, poly.polypow(rest, int(exponent.real)))
+                polynomial = functools.reduce(np.convolve, [rest] * int(exponent.real), polynomial)
                 continue
             if rest[0] == 0:
                 raise ValueError("its generating function is singular at xi = 0")
             polynomial = polynomial * np.emath.power(rest[0], exponent)
-            for ratio in _ratios(rest):
+            for ratio in _ratios(tuple(map(plain, rest))):
                 known = next((other for other in exponents if abs(other - ratio) < 100 * _ROUNDING), ratio)
                 exponents[known] = exponents.get(known, 0.0) + exponent
         is_real = not any(np.iscomplexobj(c) or np.iscomplexobj(e) for c, e in powers)
@@ -108,7 +124,7 @@ class GeneratingFunction:
 
     @property
     def has_zero_inside(self) -> bool:
-        ratios = [ratio for ratio, _ in self.factors] + _ratios(np.array(self.polynomial))
+        ratios = [*(ratio for ratio, _ in self.factors), *_ratios(self.polynomial)]
         return self.polynomial[0] == 0 or any(abs(ratio) > 1 + _ROUNDING for ratio in ratios)
 
     def summed(self, times: int) -> "GeneratingFunction":
@@ -138,9 +154,9 @@ class GeneratingFunction:
             if other == ratio:
                 logarithms.append(exponent * _LOG_OF_DIFFERENCE)
             else:
-                factor = (series.POWERS == 0) - other / ratio * series.exponential(-1.0)
-                constant *= complex(factor[0]) ** exponent
-                logarithms.append(exponent * series.log_ratio(factor))
+                value, logarithm = _factor_logarithm(other / ratio)
+                constant *= value**exponent
+                logarithms.append(exponent * logarithm)
         return constant, logarithms
 
     def _polynomial_terms(self, ratio: complex) -> Array:

@@ -1,5 +1,7 @@
 """Arithmetic on power series truncated after TERMS coefficients."""
 
+import functools
+
 import numpy as np
 
 from .._support.checks import Array
@@ -12,9 +14,17 @@ def multiply(left: Array, right: Array) -> Array:
     return np.convolve(left, right)[:TERMS]
 
 
+def running_product(factors: Array) -> Array:
+    """1, and then the products of the first factors."""
+    return np.concatenate([[1], factors]).cumprod()
+
+
+@functools.lru_cache(maxsize=256, typed=True)
 def exponential(rate: complex) -> Array:
-    """The series of exp(rate s)."""
-    return np.cumprod(np.r_[1, rate / POWERS[1:]])
+    """The series of exp(rate s). It is shared, so it is read-only."""
+    series = running_product(rate / POWERS[1:])
+    series.flags.writeable = False
+    return series
 
 
 def log_ratio(series: Array) -> Array:
@@ -35,7 +45,7 @@ def exp(series: Array) -> Array:
 
 def binomial(exponent: complex) -> Array:
     """The series of (1 - s)^exponent."""
-    return np.cumprod(np.r_[1, (POWERS[:-1] - exponent) / POWERS[1:]])
+    return running_product((POWERS[:-1] - exponent) / POWERS[1:])
 
 
 def in_powers_of_xi(coefficients: Array) -> Array:
