@@ -11,17 +11,6 @@ from .._support.checks import Array
 ROUNDING = 4 * float(np.finfo(float).eps)
 
 
-def _checked_span(t_span: Any) -> tuple[float, float]:
-    span = checks.real_vector("t_span", t_span)
-    if len(span) != 2:
-        example = f"(0, {span[0]:g})" if len(span) == 1 else "(0, 1), with any output times in t_eval"
-        raise ValueError(f"t_span must be a pair (t0, t1), got {checks.shown(t_span)}; write t_span={example}")
-    start, end = span.tolist()
-    if not start < end:
-        raise ValueError(f"t_span must increase, since a fractional equation runs only forwards, got ({start}, {end})")
-    return start, end
-
-
 def _checked_times(t_eval: Any, start: float, end: float) -> Array:
     times = checks.real_vector("t_eval", t_eval)
     slack = ROUNDING * max(abs(start), abs(end))
@@ -49,7 +38,7 @@ class RunOptions(NamedTuple):
 
     @classmethod
     def checked(cls, t_span: Any, t_eval: Any, progress: Any, checkpoint: Any, checkpoint_seconds: Any) -> "RunOptions":
-        start, end = _checked_span(t_span)
+        start, end = checks.time_span(t_span)
         never = isinstance(checkpoint_seconds, float) and checkpoint_seconds == math.inf
         seconds = math.inf if never else checks.real("checkpoint_seconds", checkpoint_seconds)
         if seconds < 0:

@@ -1,6 +1,8 @@
 """Turn arguments into clean numbers and arrays, or say what is wrong with them."""
 
 import cmath
+import datetime
+import math
 import numbers
 import os
 import reprlib
@@ -21,10 +23,27 @@ def shown(value: object) -> str:
     return reprlib.repr(value)
 
 
+def _refuse_time(name: str, value: Any) -> None:
+    """A date or a duration has a unit, and a fractional operator's value depends on it."""
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        what, conversion = "a duration", f"{name} / np.timedelta64(1, 's')"
+    elif isinstance(value, np.datetime64 | datetime.date):
+        what, conversion = "a date", "(dates - dates[0]) / np.timedelta64(1, 's')"
+    else:
+        return
+    raise TypeError(
+        f"{name} must be in plain numbers, got {what} ({value}); convert to the unit that you want, "
+        f"as {conversion} does to seconds"
+    )
+
+
 def number(name: str, value: Any) -> Any:
     """A finite float, or a complex if the imaginary part is not zero."""
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0 and not np.ma.is_masked(value):
-        value = value.item()
+        value = value[()]
+    _refuse_time(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Complex):
         raise TypeError(f"{name} must be a number, got {shown(value)}")
     try:
@@ -55,7 +74,7 @@ def positive(name: str, value: Any) -> float:
 
 def integer(name: str, value: Any, low: int, high: int = MAX_STEPS) -> int:
     """An int in [low, high]. Whole floats such as 1e6 count."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
         value = real(name, value)
         if not value.is_integer():
             raise ValueError(f"{name} must be a whole number, got {value}")
@@ -102,16 +121,25 @@ def _first_index(flags: Array) -> str:
     return f" at index {index[0] if len(index) == 1 else index}" if index else ""
 
 
+def _irregular(name: str, value: Any) -> TypeError:
+    return TypeError(f"{name} must be a number or a regular array of numbers, got {shown(value)}")
+
+
 def numeric(name: str, value: Any) -> Array:
     """A float64 or complex128 array, which may share the caller's memory and hold NaNs."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has a masked entry{_first_index(np.ma.getmaskarray(value))}; fill it first")
     try:
         values = np.asarray(value)
-        if values.dtype == object:
-            values = np.array([_from_object(item) for item in values.flat]).reshape(values.shape)
     except (TypeError, ValueError, OverflowError):
-        raise TypeError(f"{name} must be a number or a regular array of numbers, got {shown(value)}") from None
+        raise _irregular(name, value) from None
+    if values.dtype.kind in "mMO":
+        for item in values.flat:
+            _refuse_time(name, item)
+        try:
+            values = np.array([_from_object(item) for item in values.flat]).reshape(values.shape)
+        except (TypeError, ValueError, OverflowError):
+            raise _irregular(name, value) from None
     if values.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, got {shown(value)}")
     return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
@@ -145,8 +173,21 @@ def real_vector(name: str, value: Any) -> Array:
     return values
 
 
+def time_span(t_span: Any) -> tuple[float, float]:
+    span = real_vector("t_span", t_span)
+    if len(span) != 2:
+        example = f"(0, {span[0]:g})" if len(span) == 1 else "(0, 1), with any output times in t_eval"
+        raise ValueError(f"t_span must be a pair (t0, t1), got {shown(t_span)}; write t_span={example}")
+    start, end = span.tolist()
+    if not start < end:
+        raise ValueError(f"t_span must increase, since a fractional equation runs only forwards, got ({start}, {end})")
+    return start, end
+
+
 def clean(values: Array, dtype: Any = None) -> Array:
     """`values` as kernels take it, so that no layout compiles a new specialisation."""
+    if type(values) is np.ndarray and values.flags.carray and (dtype is None or values.dtype == dtype):
+        return values
     return np.require(values, dtype, ["C", "A", "W", "E"])
 
 
