@@ -3,6 +3,7 @@
 from ._equations.event import Event
 from ._equations.multiterm import MultiTerm
 from ._history.history import History
+from ._history.uneven import UnevenHistory
 from ._operators.sampled import derivative, integral
 from ._rules.custom import Multistep, Rational
 from ._rules.schemes import (
@@ -58,6 +59,7 @@ __all__ = [
     "StabilityWarning",
     "Trapezoidal",
     "TwoTerm",
+    "UnevenHistory",
     "derivative",
     "integral",
     "solve_diffusion",

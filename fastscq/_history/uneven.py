@@ -1,0 +1,185 @@
+"""The memory of a fractional operator as an object, for other people's solvers with steps of any length."""
+
+import functools
+import math
+import os
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._support import checks, files
+from .._support.checks import Array
+from .._support.frame import Hook
+from .._support.handle import Handle, Slot
+from . import modes, uneven_step
+from . import uneven_compiled as compiled
+from .uneven_compiled import Track, UnevenHistoryType
+
+_KIND = "uneven history"
+_FIRST_SHORTEST = 1e-15  # of the span: a shorter step takes more memory, and is possible only close to t = 0
+_OVERSHOOT = 1e-6  # of the span: summed steps may pass its end by this much, and the modes still hold
+
+
+def _checked_order(alpha: Any) -> float:
+    order = checks.real("alpha", alpha)
+    if not 0 < abs(order) <= 1:
+        raise ValueError(
+            f"alpha must be in (0, 1] for an integral, or in [-1, 0) for Caputo's derivative, got {order}; "
+            "for a higher order, apply the history to a whole integral or derivative of your unknown"
+        )
+    return order
+
+
+def _grow(reference: "weakref.ref[Track]") -> None:
+    track = reference()
+    assert track is not None
+    uneven_step.make_room(track.step, track.length)
+
+
+class UnevenHistory(Handle):
+    """A fractional integral or Caputo's derivative of values that are pushed at any increasing times.
+
+    At a time t after the newest value, the operator is `weight(t) * u(t) + past(t)`. It is exact, to `tol`, for the
+    piecewise-linear function through the values: the product trapezoidal rule, and the L1 formula. Neither the cost of
+    a step nor the memory grows with the number of values. The object can be passed to a `numba.njit` function, where
+    `weight`, `past`, `push`, `t` and `count` work. A copy, a pickle or a saved file continues bit for bit.
+
+    Parameters
+    ----------
+    alpha : float
+        In (0, 1] for I^alpha, or in [-1, 0) for Caputo's derivative of order -alpha.
+    t_span : (float, float)
+        The time of `u0`, and a time that no step will pass. A generous end costs little.
+    u0 : array_like
+        The first value, which sets the shape of all, and whether they are complex.
+    tol : float
+        The relative error allowed in the kernel.
+
+    Examples
+    --------
+    >>> history = fs.UnevenHistory(1, (0, 10), 0.0)
+    >>> history.push(1.0, 1.0)
+    >>> history.weight(4.0) * 4.0 + history.past(4.0)  # the integral of t up to 4
+    8.0
+    """
+
+    def __init__(self, alpha: float, t_span: ArrayLike, u0: ArrayLike, *, tol: float = 1e-12) -> None:
+        self._configure(alpha, t_span, u0, tol, modes.spacing_for(checks.tolerance(tol)))
+
+    def _configure(self, alpha: Any, t_span: Any, u0: Any, tol: Any, spacing: float) -> None:
+        order, first = _checked_order(alpha), checks.array("u0", u0)
+        if not first.size:
+            raise ValueError(f"u0 must hold at least one number, got shape {first.shape}")
+        self._span, self._tol = checks.time_span(t_span), checks.tolerance(tol)
+        start, end = self._span
+        span, self._slot = end - start, Slot(first.shape, first.dtype.kind == "c")
+        if span == math.inf:
+            raise ValueError(f"t_span={self._span} is longer than a float can hold; rescale time")
+        self._slot.value[...] = first
+        floats, degree = self._slot.floats, int(order > 0)
+        self._step = uneven_step.new_step(order, span, self._tol, spacing, len(floats), degree, _FIRST_SHORTEST)
+        track = self._track = Track(step=self._step, t=start, count=1, value=floats, newest=floats.copy())
+        track.latest = min(end + _OVERSHOOT * span, np.finfo(float).max)
+        track.unit, track.factor = uneven_step.unit_of_sums(self._step), 1 / math.gamma(2 + order)
+        track.prepare = Hook(compiled.prepare_step)
+        # A weak reference lets a large history be freed at once, without waiting for the cycle collector.
+        self._grow = functools.partial(_grow, weakref.ref(track))
+        track.grow = id(self._grow)
+        self._expose(UnevenHistoryType(self._slot), track.address, self._slot)
+
+    @property
+    def t(self) -> float:
+        """The time of the newest value."""
+        return self._track.t
+
+    @property
+    def count(self) -> int:
+        """How many values there are, `u0` included."""
+        return self._track.count
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held, in bytes."""
+        return uneven_step.bytes_held(self._step) + self._slot.memory.nbytes + self._track.newest.nbytes
+
+    def _at(self, work: Callable[[int, float], Any], t: float) -> Any:
+        """Call a kernel, which can report a failure only in fixed words, and add the figures."""
+        time = checks.real("t", t)
+        try:
+            return work(self._address, time)
+        except ValueError as error:
+            figures = f"t = {time}, history.t = {self.t} at index {self.count - 1}, t_span = {self._span}"
+            raise ValueError(f"{error} ({figures})") from None
+        except MemoryError:
+            self._grow()
+            raise
+
+    def weight(self, t: float) -> float:
+        """The factor of u(t) in the operator at a later time t: h^alpha / Gamma(2 + alpha), with h = t - history.t."""
+        return self._at(compiled.weight_at, t)
+
+    def past(self, t: float, out: Array | None = None) -> float | complex | Array:
+        """What the values so far add to the operator at a later time t. It changes nothing.
+
+        Parameters
+        ----------
+        t : float
+        out : ndarray, optional
+            An array of the history's shape and type, which receives the sum and is returned.
+        """
+        self._at(compiled.past_to_slot, t)
+        return self._slot.get(out)
+
+    def push(self, t: float, u: ArrayLike) -> None:
+        """Append a copy of `u` as the value at a later time t. A refused value leaves the history as it was."""
+        self._slot.put(u, UnevenHistoryType.complex_remedy)
+        self._at(compiled.push_from_slot, t)
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        step, value = self._step, self._slot.value
+        fields = {
+            "alpha": step.alpha, "t_span": self._span, "tol": self._tol, "spacing": step.spacing, "t": self.t,
+            "count": self.count, "last_length": step.last_length,
+        }  # fmt: skip
+        arrays = {
+            "newest": self._track.newest.view(value.dtype).reshape(value.shape),
+            "last_data": step.last_data,
+            "state": step.state[:, : step.count],
+            "residue": step.residue[:, : step.count],
+        }
+        return fields, {name: values.copy() for name, values in arrays.items()}
+
+    @classmethod
+    def _from_stored(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> "UnevenHistory":
+        history, spacing = cls.__new__(cls), checks.real("spacing", fields["spacing"], 4.0)
+        if spacing < 0.1:
+            raise ValueError("its rates are too close together")
+        history._configure(fields["alpha"], fields["t_span"], arrays["newest"], fields["tol"], spacing)
+        track, count = history._track, checks.integer("count", fields["count"], 1)
+        track.t, track.count = checks.real("t", fields["t"]), count
+        if not history._span[0] <= track.t <= track.latest:
+            raise ValueError("its time lies outside its span")
+        uneven_step.restore(history._step, checks.positive("last_length", fields["last_length"]), arrays)
+        return history
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self)._from_stored, self._stored()
+
+    def __repr__(self) -> str:
+        shape = self._slot.value.shape
+        return f"<UnevenHistory of order {self._step.alpha}: shape {shape}, {self.count} values, up to t = {self.t}>"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the history to `path`, atomically. The name is used as given."""
+        files.write(checks.path("path", path), _KIND, *self._stored())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "UnevenHistory":
+        """Read a history that `save` wrote. A damaged, foreign or newer file raises ValueError."""
+        name = checks.path("path", path)
+        fields, arrays = files.read(name, _KIND)
+        with files.interpreting(name, _KIND):
+            return cls._from_stored(fields, arrays)

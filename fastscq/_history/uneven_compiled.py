@@ -1,0 +1,147 @@
+"""The kernels behind `UnevenHistory`, and its life inside a user's `numba.njit` function."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from .._support.cache import source_digest
+from .._support.frame import Frame, Hook, frame_reader, run
+from .._support.handle import HandleType, Slot, get_value, put_value
+from .._support.jit import kernel
+from .._support.native import ask_for_room
+from .._support.views import Floats
+from .modes import REACH
+from .uneven_step import SHORTEST_STEP, Step, modes_needed, prepare, remembered, take
+
+
+class Track(Frame):
+    """An `UnevenHistory` as kernels see it."""
+
+    step: Step
+    t: float
+    latest: float  # the last time allowed
+    count: int
+    unit: float  # of the modes' sums
+    factor: float  # the newest value's weight in a step of length 1
+    value: Floats  # the slot
+    newest: Floats  # the value at t
+    h: float  # the step that is prepared, its weight and its length on the modes' scale
+    weight: float
+    length: float
+    prepare: Hook
+    grow: int  # a Python function that makes room for `length`, by id
+
+
+track_at = frame_reader(Track)
+
+
+@kernel()
+def prepare_step(track: Track) -> None:
+    step = track.step
+    if modes_needed(step, track.length) == len(step.rates):
+        ask_for_room(track.grow)
+    prepare(step, track.length, modes_needed(step, track.length))
+
+
+@kernel(inline=True)
+def _aim(track: Track, t: float) -> None:
+    """Check a later time, and make its weight the track's."""
+    if not t > track.t:
+        raise ValueError("t must be later than history.t, the time of the newest value")
+    if t > track.latest:
+        raise ValueError("t lies beyond this history's t_span; make the history with a later end")
+    h = t - track.t
+    if h != track.h:
+        share = h / track.step.span
+        if share < SHORTEST_STEP:
+            raise ValueError("t is too close to history.t for so long a t_span; floats cannot follow such a step")
+        track.h, track.length, track.weight = h, share * REACH, track.factor * h**track.step.alpha
+
+
+@kernel(inline=True)
+def _prepare_for(track: Track, t: float) -> None:
+    _aim(track, t)
+    if track.length != track.step.length:
+        run(track.prepare)
+
+
+@kernel()
+def weight_at(address: int, t: float) -> float:
+    _aim(track_at(address), t)
+    return track_at(address).weight
+
+
+@kernel()
+def past_to_slot(address: int, t: float) -> None:
+    track = track_at(address)
+    _prepare_for(track, t)
+    step = track.step
+    # Of the coming step, the part that its first value decides.
+    own = track.weight * (step.alpha if step.alpha > 0 else -1.0)
+    for series in range(len(track.value)):
+        track.value[series] = track.unit * remembered(step, series) + own * track.newest[series]
+
+
+@kernel()
+def push_from_slot(address: int, t: float) -> None:
+    track = track_at(address)
+    step, value, newest = track.step, track.value, track.newest
+    for series in range(len(value)):
+        if value[series] - value[series] != 0:
+            raise ValueError("u must be finite; nothing was pushed")
+    _prepare_for(track, t)
+    for series in range(len(value)):
+        if step.alpha > 0:
+            step.last_data[series, 0], step.last_data[series, 1] = value[series], newest[series] - value[series]
+        else:
+            step.last_data[series, 0] = value[series] - newest[series]
+        newest[series] = value[series]
+    take(step)
+    track.t = t
+    track.count += 1
+
+
+class UnevenHistoryType(HandleType):
+    complex_remedy = "make it with a complex u0"
+
+    def __init__(self, slot: Slot) -> None:
+        # The digest keeps a user's cached function from running the kernels of another version.
+        super().__init__(slot, source_digest(__file__))
+
+
+def _is_time(t: Any) -> bool:
+    return isinstance(t, types.Float | types.Integer)
+
+
+@UnevenHistoryType.attribute("t")
+def _t(history: Any) -> Any:
+    return lambda history: track_at(history._address).t
+
+
+@UnevenHistoryType.attribute("count")
+def _count(history: Any) -> Any:
+    return lambda history: track_at(history._address).count
+
+
+@UnevenHistoryType.method("weight")
+def _weight(history: Any, t: Any) -> Any:
+    return (lambda history, t: weight_at(history._address, np.float64(t))) if _is_time(t) else None
+
+
+@UnevenHistoryType.method("past", allocates=True)
+def _past(history: Any, t: Any, out: Any = None) -> Any:
+    def through_slot(history: Any, t: Any, out: Any = None) -> Any:
+        past_to_slot(history._address, np.float64(t))
+        return get_value(history, out)
+
+    return through_slot if _is_time(t) else None
+
+
+@UnevenHistoryType.method("push")
+def _push(history: Any, t: Any, u: Any) -> Any:
+    def through_slot(history: Any, t: Any, u: Any) -> None:
+        put_value(history, u)
+        push_from_slot(history._address, np.float64(t))
+
+    return through_slot if _is_time(t) else None

@@ -1,0 +1,236 @@
+"""One step of the modes over an interval of any length, on which the data is a polynomial.
+
+The polynomial is the sum of c_k r^k, where r runs from 0 at the interval's end back to 1 at its start. With z the rate
+times the length, c_k adds to a mode the moment psi_k(z), the integral of exp(-z r) r^k over 0 < r < 1.
+
+A mode that one step wipes out depends on that step alone, in closed form. So only the slower ones are stepped, and the
+others are worked out when a shorter step needs them.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._support import files
+from .._support.checks import MAX_ORDER, Array
+from .._support.frame import Frame
+from .._support.jit import kernel
+from .._support.lanes import (
+    MOST_LANES,
+    NATIVE_LANES,
+    flushed,
+    if_below,
+    lane_sum,
+    load,
+    multiply_add,
+    spread,
+    store,
+)
+from .._support.memory import require_memory
+from .._support.native import aligned_zeros, smaller
+from .._support.views import Floats, Table
+from . import modes
+
+SHORTEST_STEP = 1e-280  # of the span; the rates that a shorter one needs would overflow
+_HALVINGS = 6
+_DECAYED = 50.0  # exp(-z) is nothing from here on
+_MOST_TERMS = 128
+
+
+class Step(Frame):
+    """The modes of some series, and the tables of the step that was last prepared. Times are in `span` / REACH."""
+
+    alpha: float  # for a derivative, which is negative, the data is the change over a step
+    span: float
+    spacing: float
+    forgotten: float  # the z from which a step wipes a mode out
+    rates: Floats
+    weights: Floats
+    taylor: Table  # for each k, the Taylor coefficients of exp(z) psi_k(z), which are all positive
+    reaches: Floats  # up to which z so many terms of them are enough
+    count: int  # the modes that are stepped, in whole vectors
+    last_length: float
+    last_data: Table  # for each series, the c_k of the last step
+    state: Table  # for each series, the modes
+    residue: Table  # what rounding took from them; a million small steps would otherwise lose five digits
+    length: float  # of the prepared step
+    needed: int  # the modes that it does not wipe out
+    changes: Floats  # exp(-z) - 1
+    shares: Floats  # the weights times exp(-z)
+    gains: Table  # for each k
+
+
+@kernel(inline=True)
+def modes_needed(step: Step, length: float) -> int:
+    """How many modes, in whole vectors, a step of this length leaves something of."""
+    needed, rates = step.count, step.rates
+    while needed > MOST_LANES and rates[needed - MOST_LANES] * length > step.forgotten:
+        needed -= MOST_LANES
+    while needed < len(rates) and rates[needed] * length <= step.forgotten:
+        needed += MOST_LANES
+    return needed
+
+
+@kernel(inline=True)
+def _power_series(coefficients: Any, z: Any, terms: int) -> Any:
+    """Its even and odd terms are summed side by side, which halves the wait for each product."""
+    even, odd, square = spread(0.0), spread(0.0), z * z
+    for n in range((terms - 1) & -2, -1, -2):
+        even, odd = multiply_add(square, even, coefficients[n]), multiply_add(square, odd, coefficients[n + 1])
+    return multiply_add(z, odd, even)
+
+
+@kernel(inline=True)
+def _recover(step: Step, needed: int) -> None:
+    """Work out the modes that the last step wiped out and the next needs. They lie past `count`, so nothing changes."""
+    terms = len(step.gains)
+    for j in range(step.count, needed, NATIVE_LANES):
+        inverse = 1.0 / (load(step.rates, j) * step.last_length)
+        for series in range(len(step.state)):
+            total = spread(0.0)
+            for k in range(terms, 0, -1):
+                total = multiply_add(inverse * k, total, step.last_data[series, k - 1])
+            store(step.state[series], j, total if step.alpha > 0 else total * inverse)
+            store(step.residue[series], j, spread(0.0))
+
+
+@kernel(inline=True)
+def prepare(step: Step, length: float, needed: int) -> None:
+    """Make the tables for a step. The state has room for `needed` modes."""
+    _recover(step, needed)
+    step.length, step.needed = length, needed
+    rates, gains, degree, terms = step.rates, step.gains, len(step.gains) - 1, 1
+    # The moments' recurrence is stable downwards for a small z, and upwards for a large one.
+    turn = degree + 1.0
+    for j in range(0, needed, NATIVE_LANES):
+        rate = load(rates, j)
+        z, largest = rate * length, rates[j + NATIVE_LANES - 1] * length
+        # A mode of an integral is held times its rate, so that a fast one has the size of the data.
+        factor = if_below(rate, 1.0, length, z) if step.alpha > 0 else spread(1.0)
+        change = decay = spread(0.0)
+        if rates[j] * length < turn:
+            while step.reaches[terms] < smaller(largest, turn):
+                terms += 1
+            grown = _power_series(step.taylor[degree], z, terms)
+            for k in range(degree, 0, -1):
+                store(gains[k], j, grown)
+                grown = multiply_add(z, grown, 1.0) * step.taylor[k - 1, 0]
+            store(gains[0], j, grown)
+            decay = 1.0 / multiply_add(z, grown, 1.0)
+            change = 0.0 - z * grown * decay
+            for k in range(degree + 1):
+                store(gains[k], j, load(gains[k], j) * decay * factor)
+        if largest >= turn:
+            part = if_below(z, _DECAYED, z, _DECAYED) * 0.5**_HALVINGS
+            growth = part * _power_series(step.taylor[0], part, _TERMS_AFTER_HALVING)
+            for _ in range(_HALVINGS):
+                growth = growth * (growth + 2.0)
+            fast, inverse = 1.0 / (growth + 1.0), 1.0 / z
+            decay, change = if_below(z, turn, decay, fast), if_below(z, turn, change, fast - 1.0)
+            moment = (1.0 - fast) * inverse
+            for k in range(degree + 1):
+                store(gains[k], j, if_below(z, turn, load(gains[k], j), moment * factor))
+                moment = (moment * (k + 1) - fast) * inverse
+        store(step.changes, j, change)
+        store(step.shares, j, load(step.weights, j) * decay)
+
+
+@kernel(inline=True)
+def remembered(step: Step, series: int) -> float:
+    """What all before the prepared step adds to the operator at its end."""
+    total, state = spread(0.0), step.state[series]
+    for j in range(0, step.needed, NATIVE_LANES):
+        total = multiply_add(load(step.shares, j), load(state, j), total)
+    return lane_sum(total)
+
+
+@kernel(inline=True)
+def take(step: Step) -> None:
+    """Take the prepared step, whose c_k the caller has put in `last_data`."""
+    for series in range(len(step.state)):
+        state, residue, data = step.state[series], step.residue[series], step.last_data[series]
+        for j in range(0, step.needed, NATIVE_LANES):
+            old = load(state, j)
+            increment = multiply_add(load(step.changes, j), old, load(residue, j))
+            for k in range(len(data)):
+                increment = multiply_add(load(step.gains[k], j), data[k], increment)
+            new = old + increment
+            store(state, j, flushed(new))
+            store(residue, j, flushed(increment - (new - old)))
+    step.count, step.last_length = step.needed, step.length
+
+
+def _reaches() -> Array:
+    """The z at which z^n / n!, which bounds what n terms leave out, reaches the rounding."""
+    return np.array([0.0, *(math.exp((math.lgamma(n + 1) + math.log(1e-16)) / n) for n in range(1, _MOST_TERMS))])
+
+
+_REACHES = _reaches()
+_TAYLOR = np.cumprod(1 / np.add.outer(np.arange(MAX_ORDER + 1), np.arange(1, _MOST_TERMS + 1)), axis=1)
+_TERMS_AFTER_HALVING = np.searchsorted(_REACHES, _DECAYED * 0.5**_HALVINGS)
+
+
+def _lattice_tables(alpha: float, spacing: float, count: int) -> tuple[Array, Array]:
+    """The rates and the weights for a unit of 1."""
+    lattice = modes.lattice(spacing, count)
+    if alpha == 1:  # the kernel is the constant 1
+        return lattice.rates, np.eye(1, count)[0]
+    # The density is the same for a and 1 - a, and this way it keeps its digits for a small alpha.
+    size = np.array([max(abs(alpha), 1e-300)])  # its reciprocal must exist
+    density = lattice.density(size)
+    if alpha < 0:
+        return lattice.rates, density * lattice.powers(size)[0]
+    return lattice.rates, density * lattice.powers(1 - size)[0] / np.maximum(lattice.rates, 1)
+
+
+def new_step(alpha: float, span: float, tol: float, spacing: float, series: int, degree: int, shortest: float) -> Step:
+    """Empty modes for I^alpha, 0 < |alpha| <= 1, with room for steps down to `shortest` of the span."""
+    step = Step(alpha=alpha, span=span, spacing=spacing, taylor=_TAYLOR, reaches=_REACHES)
+    step.forgotten = min(_DECAYED, math.log(1e3 / tol)) if abs(alpha) < 1 else 0.0
+    # The start is as after a step with no data, so long that it has wiped out all but the slowest modes.
+    step.count, step.last_length, step.last_data = MOST_LANES, _DECAYED, np.zeros((series, degree + 1))
+    step.state = step.residue = np.zeros((series, 0))
+    make_room(step, modes.REACH * shortest)
+    return step
+
+
+def unit_of_sums(step: Step) -> float:
+    return float(np.float64(step.span) ** step.alpha / modes.REACH**step.alpha)
+
+
+def make_room(step: Step, length: float) -> None:
+    """For steps down to this length."""
+    fastest = max(1.0, step.forgotten / length)
+    # One mode more than the step needs, whichever way this rounds.
+    room = (modes.SLOW + int(math.log(fastest) / step.spacing) + MOST_LANES) // MOST_LANES * MOST_LANES
+    series, held = step.state.shape
+    if room <= held:
+        return
+    require_memory(16 * series * room, f"the memory of {series} series at uneven times", "use fewer, or a larger tol")
+    # One more vector of rates than there is room for shows a step that is too short.
+    rates, weights = _lattice_tables(step.alpha, step.spacing, room + MOST_LANES)
+    state, residue = aligned_zeros(series, room), aligned_zeros(series, room)
+    state[:, :held], residue[:, :held] = step.state, step.residue
+    changes, shares, gains = aligned_zeros(room), aligned_zeros(room), aligned_zeros(step.last_data.shape[1], room)
+    step.length = 0.0
+    step.changes, step.shares, step.gains, step.residue, step.state = changes, shares, gains, residue, state
+    step.weights, step.rates = weights, rates
+
+
+def restore(step: Step, last_length: float, arrays: Mapping[str, Array]) -> None:
+    """Continue from the `last_data`, `state` and `residue` that followed a step of this length."""
+    make_room(step, max(last_length, modes.REACH * SHORTEST_STEP))
+    count = arrays["state"].shape[1]
+    if not count or count % MOST_LANES or step.rates[count] * last_length < step.forgotten / 2:
+        raise ValueError("its modes do not match its last step")
+    files.restore_into(step.last_data, arrays["last_data"])
+    files.restore_into(step.state[:, :count], arrays["state"])
+    files.restore_into(step.residue[:, :count], arrays["residue"])
+    step.count, step.last_length = count, last_length
+
+
+def bytes_held(step: Step) -> int:
+    tables = (step.rates, step.weights, step.changes, step.shares, step.gains)
+    return sum(values.nbytes for values in (step.state, step.residue, step.last_data, *tables))
