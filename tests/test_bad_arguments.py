@@ -54,6 +54,12 @@ def _history(u, out, **arguments):
     return history.past(out)
 
 
+def _uneven_history(t, u, later, out, **arguments):
+    history = fs.UnevenHistory(**arguments)
+    history.push(t, u)
+    return history.past(later, out)
+
+
 CALLS = {
     **{
         name: (_ruled(getattr(fs, name)), arguments | {"alpha": 0.5})
@@ -89,6 +95,13 @@ CALLS = {
         {"rule": RULE, "shape": (), "steps": 5, "method": "auto", "tol": 1e-9, "dtype": float, "u": 1.0, "out": None},
     ),
     "load": (fs.History.load, {"path": "missing"}),
+    "UnevenHistory": (
+        _uneven_history,
+        {"alpha": -0.5, "t_span": (0, 9), "u0": 1.0, "tol": 1e-9, "t": 0.1, "u": 2.0, "later": 8.0, "out": None},
+    ),
+    "uneven load": (fs.UnevenHistory.load, {"path": "missing"}),
+    "uneven integral": (fs.integral, SAMPLED | {"h": np.arange(9.0) ** 2}),
+    "uneven derivative": (fs.derivative, SAMPLED | {"h": np.arange(9.0) ** 2, "kind": "riemann-liouville"}),
     "Solution": (fs.Solution.load, {"path": "missing"}),
     "integral": (fs.integral, SAMPLED),
     "derivative": (fs.derivative, SAMPLED | {"kind": "caputo"}),

@@ -10,7 +10,16 @@ import numpy as np
 
 from .._support.jit import kernel
 from .._support.lanes import NATIVE_LANES
-from .._support.native import ask_for_room, call_kernel, call_python, float_view, fma, record_reader, smaller
+from .._support.native import (
+    ask_for_room,
+    call_kernel,
+    call_python,
+    data_address,
+    float_view,
+    fma,
+    record_reader,
+    smaller,
+)
 from .product import ACCUMULATE, TILE_ROWS, product
 
 _INTEGER_FIELDS = (
@@ -184,10 +193,11 @@ def push_rows(address: int, values: Any) -> None:
 
 
 @kernel()
-def convolve_rows(address: int, values: Any, out: Any) -> None:
-    """The whole sums of known values; both arrays are flat. Only the last call may end in mid-block."""
+def convolve_rows(address: int, values: Any, out: Any, scale: float) -> None:
+    """`scale` times the whole sums of known values; both arrays are flat. Only the last call may end in mid-block."""
     header = header_at(address)
     width, stride, sums = header.width, header.stride, scratch_rows(header, ZERO)
+    source, target = float_view(data_address(values), len(values)), float_view(data_address(out), len(out))
     total = len(values) // width
     for first in range(0, total, header.block):
         count = smaller(header.block, total - first)
@@ -198,9 +208,12 @@ def convolve_rows(address: int, values: Any, out: Any) -> None:
             length = count if width == 1 else used_columns(header, panel)
             copy(sums, rows, len(rows))
             for run in range(runs):
-                copy(rows[run * stride :], values[start + run * width :], length)
-            add_lagged(header, panel, sums, header.block, rows, count, ZERO)
+                copy(rows[run * stride :], source[start + run * width :], length)
+            band = header.block if width == 1 else TILE_ROWS  # no row needs the values after its band
+            for row in range(0, count, band):
+                add_lagged(header, panel, sums[row * stride :], band, rows, smaller(count, row + band), row)
             for run in range(runs):
-                copy(out[start + run * width :], sums[run * stride :], length)
+                for i in range(length):
+                    target[start + run * width + i] = scale * sums[run * stride + i]
         if count == header.block:
             move_on(address, count)

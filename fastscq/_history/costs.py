@@ -13,6 +13,7 @@ _MULTIPLY_ADD, _NARROW_MULTIPLY_ADD = 0.058, 0.08  # fewer than 12 columns do no
 _FFT_LEVEL = 26.0  # for each value
 _FFT_SET_UP = 1.5e5  # for each level
 _FIT = 2.3e6  # for each branch point
+_KNOWN_MULTIPLY_ADD, _KNOWN_FIT, _ONE_TRANSFORM = 0.025, 8e5, 120.0
 
 
 def fft_levels(capacity: int, limit: int) -> list[tuple[int, int]]:
@@ -31,6 +32,26 @@ def fft_levels(capacity: int, limit: int) -> list[tuple[int, int]]:
     return levels
 
 
+def _expected_modes(function: GeneratingFunction, window: int, steps: int, tol: float) -> float:
+    return len(function.branches) * (4 + 0.12 * -math.log(tol) * math.log(2 + steps / window))
+
+
+def costs_when_known(function: GeneratingFunction, width: int, steps: int, tol: float) -> dict[str, float]:
+    """`estimated_costs` for values that are all known, whose products are larger and which one transform can take."""
+    work = steps * width
+    direct = work * steps / 2 * _KNOWN_MULTIPLY_ADD
+    if direct < _KNOWN_FIT:
+        return {"direct": direct}
+    window = window_length(function, tol)
+    products = 2 * (_expected_modes(function, window, steps, tol) + window)
+    exponentials = work * products * _KNOWN_MULTIPLY_ADD + _KNOWN_FIT * len(function.branches)
+    return {
+        "direct": direct,
+        "fft": work * _ONE_TRANSFORM + _FFT_SET_UP,
+        "soe": exponentials if window <= LONGEST_WINDOW else math.inf,
+    }
+
+
 def estimated_costs(function: GeneratingFunction, width: int, steps: int, tol: float) -> dict[str, float]:
     """The time of a whole run by each method that could win, set-up included."""
     columns = width if width == 1 else -(-width // LANES) * LANES
@@ -39,7 +60,7 @@ def estimated_costs(function: GeneratingFunction, width: int, steps: int, tol: f
     if direct < _FFT_SET_UP or steps < DIRECT_REACH:  # estimating the others would itself cost a good share
         return {"direct": direct}
     window, branches = window_length(function, tol), len(function.branches)
-    modes = branches * (4 + 0.12 * -math.log(tol) * math.log(2 + steps / window))
+    modes = _expected_modes(function, window, steps, tol)
     transforms = len(fft_levels(steps, steps)) * ((work + steps) * _FFT_LEVEL + _FFT_SET_UP)
     exponentials = work * (2 * modes + 1.5 * window) * multiply_add + _FIT * max(branches, 0.1)
     return {

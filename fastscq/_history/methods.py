@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from .._rules.exponentials import FitError, rounded_horizon
 from .._rules.generating import GeneratingFunction
 from .._support.checks import MAX_STEPS, Array
-from .costs import estimated_costs
+from .costs import costs_when_known, estimated_costs
 from .direct import DirectEngine
 from .engine import Engine
 from .recurrence import recurrence_for
@@ -24,14 +24,19 @@ def _storing_class(method: str) -> type[DirectEngine]:
     return FftEngine
 
 
-def choose_method(function: GeneratingFunction, width: int, steps: int | None, method: str, tol: float) -> str:
-    """`method` itself, or for "auto" the cheapest that meets `tol`. The choice depends on the arguments alone."""
+def choose_method(
+    function: GeneratingFunction, width: int, steps: int | None, method: str, tol: float, known: bool = False
+) -> str:
+    """`method` itself, or for "auto" the cheapest that meets `tol`. The choice depends on the arguments alone.
+
+    `known` is for values that are all known before the first sum.
+    """
     if method != "auto":
         return method
     if steps is None or 32 * width * steps > _MODEST_BYTES:
         candidates = ["soe", "fft"]
     else:
-        costs = estimated_costs(function, width, steps, tol)
+        costs = (costs_when_known if known else estimated_costs)(function, width, steps, tol)
         candidates = sorted(costs, key=costs.__getitem__)
     if candidates[0] == "soe":
         try:

@@ -7,18 +7,22 @@ from .._history.block import convolve_rows
 from .._history.methods import choose_method, new_engine
 from .._rules.generating import GeneratingFunction
 from .._rules.weights import weights
-from .._support.checks import Array, as_floats
+from .._support.checks import Array, as_floats, clean
+from .blocked import convolve_series
 
 _VALUES_AT_ONCE = 2**18  # between two chances for Ctrl-C
 _NEWEST_LAGS = 4
+_FEWEST_ABREAST = 16  # fewer series side by side do not fill the registers
 
 
-def _by_engine(function: GeneratingFunction, part: str, values: Array, out: Array, method: str, tol: float) -> None:
+def _by_engine(
+    function: GeneratingFunction, part: str, values: Array, out: Array, scale: float, method: str, tol: float
+) -> None:
     count, width = values.shape
     engine = new_engine(function, part, width, count, method, tol)
     rows = engine.block * max(1, (2**12 if method == "direct" else _VALUES_AT_ONCE) // (engine.block * width))
     for first in range(0, count, rows):
-        convolve_rows(engine.address, values[first : first + rows].ravel(), out[first : first + rows].ravel())
+        convolve_rows(engine.address, values[first : first + rows].ravel(), out[first : first + rows].ravel(), scale)
 
 
 def _by_one_transform(function: GeneratingFunction, part: str, values: Array, out: Array, tol: float) -> int:
@@ -40,19 +44,35 @@ def _by_one_transform(function: GeneratingFunction, part: str, values: Array, ou
     return int(rows[~(bound >= noise[columns] / tol)].max(initial=-1)) + 1
 
 
-def _real_convolution(function: GeneratingFunction, part: str, values: Array, method: str, tol: float) -> Array:
-    out = np.empty(values.shape)
-    doubtful = _by_one_transform(function, part, values, out, tol) if method == "fft" else len(values)
+def _real_convolution(
+    function: GeneratingFunction, part: str, values: Array, scale: float, method: str, tol: float, by_series: bool
+) -> Array:
+    if method != "fft" and (by_series or values.shape[1] < _FEWEST_ABREAST):
+        out = convolve_series(function, part, clean(values.T), scale, method, tol).T
+        return out if by_series else np.ascontiguousarray(out)
+    values, out, doubtful = clean(values), np.empty(values.shape), len(values)
+    if method == "fft":
+        doubtful = _by_one_transform(function, part, values, out, tol)
+        out *= scale
     if doubtful:
-        _by_engine(function, part, values[:doubtful], out[:doubtful], method, tol)
+        _by_engine(function, part, values[:doubtful], out[:doubtful], scale, method, tol)
     return out
 
 
-def convolve(function: GeneratingFunction, values: Array, method: str, tol: float) -> Array:
-    """out[n] = sum_j w_j values[n - j] for a clean array (samples, series), complex if the weights are."""
-    floats = as_floats(values)
-    method = choose_method(function, floats.shape[1], len(floats), method, tol)
-    out = _real_convolution(function, "real", floats, method, tol).view(values.dtype)
+def convolve(
+    function: GeneratingFunction, values: Array, scale: complex, method: str, tol: float, by_series: bool
+) -> Array:
+    """out[n] = scale sum_j w_j values[n - j] for an array (samples, series), complex if the weights are.
+
+    `by_series` says that each series is expected in one run of memory, and asks for the same of the result.
+    """
+    if values.dtype.kind != "c":
+        method = choose_method(function, values.shape[1], len(values), method, tol, known=True)
+        return _real_convolution(function, "real", values, scale.real, method, tol, by_series)
+    floats = as_floats(clean(values))
+    method = choose_method(function, floats.shape[1], len(floats), method, tol, known=True)
+    out = _real_convolution(function, "real", floats, 1.0, method, tol, False).view(complex)
     if not function.is_real:
-        out += 1j * _real_convolution(function, "imag", floats, method, tol).view(complex)
+        out += 1j * _real_convolution(function, "imag", floats, 1.0, method, tol, False).view(complex)
+    out *= scale
     return out

@@ -1,52 +1,87 @@
 """The starting part of a quadrature on sampled data."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.linalg.blas import dgemm, zgemm
 
+from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
+from .._rules.rule import Rule, power_residual
 from .._support.checks import Array
 
-_VALUES_AT_ONCE = 2**18
-_WORTH_COMBINING = 2**13
-_LOOK_AHEAD = 8
+_ROWS_AT_ONCE = 2**15
+_LONGEST_TABLE = 2**13
+
+_Powers: TypeAlias = tuple[tuple[bool, tuple[float, ...]], ...]
 
 
-def add_sequences(out: Array, first: int, sequences: Sequence[AsymptoticSequence], amplitudes: Array) -> None:
-    """out[i] += sum_k sequences[k][first + i] amplitudes[k]."""
-    if out.shape[1] == 1 and len(out) > _WORTH_COMBINING:
+class Part(NamedTuple):
+    """For the sum of amplitudes[k] n^exponents[k]: the exact value of the operator, or else what the rule misses."""
+
+    is_exact: bool
+    exponents: tuple[float, ...]
+    amplitudes: Array
+
+
+def _sequences(rule: Rule, powers: _Powers, end: int) -> list[AsymptoticSequence]:
+    return [
+        starting.exact_power(rule.alpha, rule.shift, exponent) if is_exact else power_residual(rule, exponent, end)
+        for is_exact, exponents in powers
+        for exponent in exponents
+    ]
+
+
+def _tabulated(sequences: Sequence[AsymptoticSequence], first: int, end: int) -> Array:
+    return np.array([sequence.values(first, end - first) for sequence in sequences])
+
+
+@functools.lru_cache(maxsize=64)
+def _short_table(rule: Rule, powers: _Powers, first: int, end: int) -> Array:
+    return _tabulated(_sequences(rule, powers, end), first, end)
+
+
+def _add_product(out: Array, left: Array, right: Array) -> None:
+    """out += left @ right, in one pass over `out` if that is contiguous."""
+    if not out.flags.f_contiguous:
+        out, left, right = out.T, right.T, left.T
+    total = (zgemm if out.dtype.kind == "c" else dgemm)(1.0, left, right, 1.0, out, overwrite_c=True)
+    if total is not out:
+        out[...] = total
+
+
+def add_parts(out: Array, first: int, rule: Rule, parts: Sequence[Part], scale: complex) -> None:
+    """Add `scale` times the parts to `out`, whose rows are entries first, first + 1, ..."""
+    if not parts or not len(out):
+        return
+    end, powers = first + len(out), tuple(part[:2] for part in parts)
+    amplitudes = scale * np.concatenate([part.amplitudes for part in parts])
+    if len(out) <= _LONGEST_TABLE:
+        _add_product(out, _short_table(rule, powers, first, end).T, amplitudes)
+        return
+    sequences = _sequences(rule, powers, end)
+    if out.shape[1] == 1:
         AsymptoticSequence.combine(amplitudes[:, 0], sequences).add_to(out[:, 0], first)
         return
-    rows = max(64, _VALUES_AT_ONCE // out.shape[1])
-    for start in range(0, len(out), rows):
-        part = out[start : start + rows]
-        part += np.array([sequence.values(first + start, len(part)) for sequence in sequences]).T @ amplitudes
+    for start in range(first, end, _ROWS_AT_ONCE):
+        stop = min(end, start + _ROWS_AT_ONCE)
+        _add_product(out[start - first : stop - first], _tabulated(sequences, start, stop).T, amplitudes)
+
+
+@functools.cache
+def _binomials(count: int) -> Array:
+    """Column k holds the coefficients of binomial(n, k) in powers of n."""
+    columns = np.eye(count)
+    for k in range(1, count):
+        columns[: k + 1, k] = np.convolve(columns[:k, k - 1], [1 - k, 1]) / k
+    return columns
 
 
 def fitted_polynomial(values: Array) -> Array:
     """The coefficients of the polynomial in n through rows 0, 1, ..., by differences, which keep constants exact."""
-    coefficients = np.zeros(values.shape, values.dtype)
-    basis, differences = np.ones(1), values
-    for k in range(len(values)):
-        coefficients[: k + 1] += basis[:, None] * differences[0]
-        basis, differences = np.convolve(basis, [-k, 1]) / (k + 1), np.diff(differences, axis=0)
-    return coefficients
-
-
-def polynomial_amplitudes(values: Array, degree: int) -> Iterator[tuple[int, int, Array]]:
-    """(first row, end row, coefficients of a polynomial of `degree` that stands for the start of the data).
-
-    What a rule of order `degree` misses of t^degree does not fade with time. Read from neighbouring samples, that
-    coefficient would turn noise, or a start like t^0.5, into a lasting error; so row n reads it from samples spread
-    over about the first n / 8.
-    """
-    spacings = [1]
-    while degree and 2 * _LOOK_AHEAD * degree * spacings[-1] < len(values):
-        spacings.append(2 * spacings[-1])
-    # The windows stand side by side as columns.
-    spread = values[np.arange(degree + 1)[:, None] * spacings].reshape(degree + 1, -1)
-    top = fitted_polynomial(spread)[-1:] / np.repeat(np.array(spacings, float) ** degree, values.shape[1])
-    lower = np.tile(values[:degree], len(spacings)) - np.arange(degree)[:, None] ** degree * top
-    windows = np.split(np.r_[fitted_polynomial(lower), top], len(spacings), axis=1)
-    ends = [2 * _LOOK_AHEAD * degree * spacing for spacing in spacings[:-1]]
-    return zip([0, *ends], [*ends, len(values)], windows, strict=True)
+    differences = values.copy()
+    for k in range(1, len(values)):
+        differences[k:] = differences[k:] - differences[k - 1 : -1]
+    return np.dot(_binomials(len(values)), differences)

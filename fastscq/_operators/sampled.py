@@ -1,21 +1,31 @@
 """`integral` and `derivative`."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import rgamma
 
 from .._history.methods import METHODS
 from .._rules import starting
-from .._rules.rule import Rule, finite_order, generating_function, power_residual
+from .._rules.rule import generating_function
 from .._rules.scheme import Scheme, checked_scheme
 from .._rules.schemes import DEFAULT_SCHEME
 from .._support import checks
 from .._support.checks import Array
 from .._support.memory import require_memory
-from . import corrections
-from .convolution import convolve
+from .even import Correction, quadrature
+from .times import spacing_or_times
+from .uneven import piecewise_linear
+
+
+class _DefaultAxis(int):
+    """Equal to 0, but told from a 0 that the caller gave."""
+
+
+_FIRST_AXIS = _DefaultAxis()
 
 
 def _checked_order(alpha: Any, other: str) -> Any:
@@ -25,128 +35,106 @@ def _checked_order(alpha: Any, other: str) -> Any:
     return order
 
 
-def _checked_correction(correction: Any) -> Any:
+def _checked_correction(correction: Any) -> Correction:
     if isinstance(correction, str) and correction != "auto":
         note = " ('first-steps' is for solvers only)" if correction == "first-steps" else ""
         raise ValueError(f"correction must be 'auto', None or a sequence of exponents, got {correction!r}{note}")
     if correction is None or isinstance(correction, str):
-        return correction or ()
+        return "auto" if correction else ()
     return starting.checked_exponents("correction", correction)
 
 
-def _require_samples(values: Array, needed: int, purpose: str) -> None:
-    if len(values) < needed:
-        raise ValueError(f"f needs at least {needed} samples along the axis for {purpose}, got {len(values)}")
+def _time_first(f: ArrayLike, axis: int, name: str) -> tuple[Array, int]:
+    """The samples with time on axis 0, and the axis that time came from."""
+    data = checks.numeric("f", f)
+    if not data.ndim:
+        raise ValueError(f"f must be an array of samples, got the single number {data}")
+    if axis is _FIRST_AXIS and len(data) == 1 < data.size:
+        raise ValueError(
+            f"f has shape {data.shape}, so only one sample along axis 0, where time is by default. "
+            f"For samples in a row, call fs.{name}(f, alpha, h, axis=-1); if it is one sample, give axis=0"
+        )
+    axis = checks.integer("axis", axis, -data.ndim, data.ndim - 1) % data.ndim
+    return np.moveaxis(data, axis, 0) if axis else data, axis
 
 
-def _corrected_sum(values: Array, rule: Rule, correction: Any, method: str, tol: float) -> Array:
-    """The quadrature for a unit step."""
-    count = len(values)
-    if correction != "auto":
-        _require_samples(values, len(correction) + (0 not in correction), f"correction={list(correction)}")
-    out = convolve(generating_function(rule), values, method, tol)
-    if correction == "auto" and rule.order < math.inf:
-        degree = min(rule.order, count - 1)
-        residuals = [power_residual(rule, k, count) for k in range(degree + 1)]
-        for first, end, amplitudes in corrections.polynomial_amplitudes(values, degree):
-            corrections.add_sequences(out[first:end], first, residuals, amplitudes)
-    elif correction and correction != "auto":
-        residuals = [power_residual(rule, exponent, count) for exponent in correction]
-        corrections.add_sequences(out, 0, residuals, starting.amplitudes(values, correction))
-    return out
+def _require_defaults(scheme: Scheme, correction: Correction, method: str) -> None:
+    for name, is_given in (
+        ("scheme", scheme != DEFAULT_SCHEME),
+        ("correction", correction not in ("auto", ())),
+        ("method", method not in ("auto", "soe")),
+    ):
+        if is_given:
+            raise ValueError(
+                f"{name} is for equally spaced samples, but the times in h are uneven, and the result is then that of "
+                f"the piecewise-linear function through the samples; leave {name} out, or give the spacing as h"
+            )
 
 
-def _taylor_terms(values: Array, rule: Rule, correction: Any, terms: int) -> Array:
-    """h^k f^(k)(0) / k! for k < terms, estimated from the first samples to the rule's order."""
-    if correction and correction != "auto":
-        amplitudes = starting.amplitudes(values, correction)
-        return np.array([amplitudes[correction.index(k)] if k else values[0] for k in range(terms)])
-    return corrections.fitted_polynomial(values[: finite_order(rule) + terms - 1])[:terms]
-
-
-def _add_exact(out: Array, rule: Rule, taylor: Array) -> None:
-    """Add the exact Riemann-Liouville derivative of sum taylor[k] t^k."""
-    if taylor.any():
-        powers = [starting.exact_power(rule.alpha, rule.shift, k) for k in range(len(taylor))]
-        corrections.add_sequences(out, 0, powers, taylor)
-
-
-def _derivative(values: Array, rule: Rule, correction: Any, method: str, tol: float, kind: str) -> Array:
-    terms = math.ceil(-rule.alpha.real)
-    if kind == "caputo" and terms:
-        _require_samples(values, terms, f"a Caputo derivative of order {-rule.alpha}")
-        if correction and correction != "auto":
-            correction = tuple(sorted({*correction, *map(float, range(1, terms))}))
-            starting.require_conditioned("correction", correction)
-        values = values - values[0]
-        out = _corrected_sum(values, rule, correction, method, tol)
-        if terms > 1:
-            _add_exact(out, rule, -_taylor_terms(values, rule, correction, terms))
-        return out
-    if correction != "auto" and 0 not in correction:
-        return _corrected_sum(values, rule, correction, method, tol)
-    # The rule is exact on constants, so taking f(0) apart changes nothing but spares its cancellation.
-    out = _corrected_sum(values - values[0], rule, correction, method, tol)
-    _add_exact(out, rule, values[:1])
-    return out
-
-
-def _mark_unbounded_start(first: Array, start: Array, rule: Rule) -> None:
+def _mark_unbounded_start(first: Array, start: Array, alpha: complex) -> None:
     """A Riemann-Liouville derivative is infinite at t = 0 unless f(0) = 0."""
-    factor = rgamma(1 + rule.alpha)
-    if rule.shift == 0 and rule.alpha.real < 0 and factor:
-        parts, directions = checks.as_floats(first), checks.as_floats(start * factor)
-        parts[directions != 0] = np.copysign(np.inf, directions[directions != 0])
+    if alpha.real < 0:
+        directions = start * rgamma(1 + alpha)
+        np.copysign(np.inf, directions.real, out=first.real, where=directions.real != 0)
+        if np.iscomplexobj(first):
+            np.copysign(np.inf, directions.imag, out=first.imag, where=directions.imag != 0)
 
 
 def _apply(
-    f: Any, order: Any, h: Any, scheme: Any, correction: Any, axis: Any, method: Any, tol: Any, kind: str
+    f: ArrayLike,
+    alpha: complex,
+    h: ArrayLike,
+    scheme: Scheme,
+    correction: Any,
+    axis: int,
+    method: str,
+    tol: float,
+    kind: str,
 ) -> Array:
-    rule, step = checked_scheme(scheme).rule(order), checks.positive("h", h)
-    correction, method, tol = (
-        _checked_correction(correction),
-        checks.choice("method", method, METHODS),
-        checks.tolerance(tol),
-    )
-    data = checks.array("f", f)
-    if not data.ndim:
-        raise ValueError(f"f must be an array of samples, got the single number {data}")
-    axis = checks.integer("axis", axis, -data.ndim, data.ndim - 1)
-    data = np.moveaxis(data, axis, 0)
-    dtype = np.result_type(data, generating_function(rule).dtype)
+    scheme, correction = checked_scheme(scheme), _checked_correction(correction)
+    method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol)
+    data, axis = _time_first(f, axis, "integral" if kind == "integral" else "derivative")
+    spacing = spacing_or_times(h, len(data))
+    if not isinstance(spacing, float):
+        _require_defaults(scheme, correction, method)
+    rule = scheme.rule(alpha)
+    dtype = np.promote_types(data.dtype, generating_function(rule).dtype)
     if not data.size or (rule.alpha == rule.shift == 0 and rule.order == math.inf):
-        return np.moveaxis(data, 0, axis).astype(dtype)
+        return checks.array("f", f).astype(dtype)
+    copies = 10 if method == "fft" else 3 if isinstance(spacing, float) else 6 + max(0, math.ceil(alpha.real))
     require_memory(
-        (10 if method == "fft" else 3) * data.size * dtype.itemsize,
+        copies * data.size * dtype.itemsize,
         f"f of {data.size} samples",
         "work on fewer series at a time, or step through a History",
     )
-    values = checks.clean(data.reshape(len(data), -1), dtype)
+    values = data.reshape(len(data), -1).astype(dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
-        if kind == "integral":
-            out = _corrected_sum(values, rule, correction, method, tol)
+        if isinstance(spacing, float):
+            out = quadrature(values, rule, spacing, kind, correction, method, tol, by_series=axis == data.ndim - 1)
+            has_pole = rule.shift == 0 and (correction == "auto" or 0 in correction)
         else:
-            out = _derivative(values, rule, correction, method, tol, kind)
-        out *= np.float64(step) ** rule.alpha
+            out, has_pole = piecewise_linear(values, spacing, alpha, kind, tol), True
     if not np.isfinite(out).all():
-        raise ValueError(f"the result overflows with h={step} and this f; rescale them")
-    if kind == "riemann-liouville" and (correction == "auto" or 0 in correction):
-        _mark_unbounded_start(out[0], values[0], rule)
-    return np.moveaxis(out.reshape(data.shape), 0, axis)
+        checks.array("f", f)  # a sample that is not finite spoils the result, so only now is one looked for
+        raise ValueError(f"the result overflows with h={checks.shown(h)} and this f; rescale them")
+    if kind == "riemann-liouville" and has_pole:
+        _mark_unbounded_start(out[0], values[0], alpha)
+    out = out.reshape(data.shape)
+    return np.moveaxis(out, 0, axis) if axis else out
 
 
 def integral(
-    f: Any,
+    f: ArrayLike,
     alpha: complex,
-    h: float,
+    h: ArrayLike,
     *,
     scheme: Scheme = DEFAULT_SCHEME,
-    correction: Any = "auto",
-    axis: int = 0,
+    correction: Literal["auto"] | Sequence[float] | Array | None = "auto",
+    axis: int = _FIRST_AXIS,
     method: str = "auto",
     tol: float = 1e-12,
 ) -> Array:
-    """The Riemann-Liouville integral of equally spaced samples.
+    """The Riemann-Liouville integral of samples.
 
     I^alpha f(t) = 1 / Gamma(alpha) * integral from 0 to t of (t - s)^(alpha - 1) f(s) ds.
 
@@ -156,11 +144,13 @@ def integral(
         Samples f(0), f(h), f(2h), ... along `axis`. They must be finite, and are never modified.
     alpha : float or complex
         The order, with a real part of at least 0.
-    h : float
-        The spacing of the samples.
+    h : float or array_like
+        The spacing of the samples, or their increasing times, the first of which stands for 0. At uneven times the
+        result is that of the piecewise-linear function through the samples, for a real `alpha`, and there is no
+        `scheme`, `correction` or `method` to choose.
     scheme : Scheme
     correction : "auto", None or sequence of float
-        "auto" is exact on polynomials up to the rule's order; None is the plain convolution; exponents sigma give the
+        "auto" is exact on polynomials below the rule's order; None is the plain convolution; exponents sigma give the
         starting weights that are exact on each t^sigma. Include 0 unless f(0) = 0.
     axis : int
     method : {"auto", "direct", "fft", "soe"}
@@ -170,29 +160,31 @@ def integral(
     Returns
     -------
     ndarray
-        Shaped like `f`. Entry n is the value at (n - shift) h.
+        Shaped like `f`. Entry n is the value at (n - shift) h, or at the n-th of uneven times.
 
     Examples
     --------
     >>> fs.integral([0.0, 1.0, 2.0, 3.0], 1, 1.0).round(12)
     array([0. , 0.5, 2. , 4.5])
+    >>> fs.integral([0.0, 1.0, 4.0], 1, [0.0, 1.0, 4.0])
+    array([0. , 0.5, 8. ])
     """
     return _apply(f, _checked_order(alpha, "derivative"), h, scheme, correction, axis, method, tol, "integral")
 
 
 def derivative(
-    f: Any,
+    f: ArrayLike,
     alpha: complex,
-    h: float,
+    h: ArrayLike,
     *,
     kind: str = "caputo",
     scheme: Scheme = DEFAULT_SCHEME,
-    correction: Any = "auto",
-    axis: int = 0,
+    correction: Literal["auto"] | Sequence[float] | Array | None = "auto",
+    axis: int = _FIRST_AXIS,
     method: str = "auto",
     tol: float = 1e-12,
 ) -> Array:
-    """The fractional derivative of equally spaced samples.
+    """The fractional derivative of samples.
 
     With m = ceil(Re alpha), Caputo's is I^(m - alpha) applied to the m-th derivative of f, and Riemann-Liouville's
     is the m-th derivative of I^(m - alpha) f. Of a constant c, they are 0 and c t^-alpha / Gamma(1 - alpha).
@@ -202,7 +194,7 @@ def derivative(
     kind : {"caputo", "riemann-liouville"}
         Above order 1, Caputo's needs f'(0), ..., which are estimated from the first samples.
     f, alpha, h, scheme, correction, axis, method, tol
-        As for `integral`.
+        As for `integral`. At uneven times this is the L1 formula, and `alpha` is at most 1.
 
     Returns
     -------

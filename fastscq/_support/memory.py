@@ -9,7 +9,7 @@ from pathlib import Path
 from . import cgroups
 from .errors import TooLargeError
 
-_ALWAYS_FITS = 2**24
+_ALWAYS_FITS = 2**26
 _USABLE_SHARE = 0.9
 # Where the system says nothing, only requests that no machine could meet are refused.
 _UNKNOWN_LIMIT = 2**42

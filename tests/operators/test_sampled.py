@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from references import METHODS, assert_order, mittag_leffler
 from scipy.special import gamma
 
 import fastscq as fs
-from fastscq._history.block import convolve_rows
+from fastscq._operators.blocked import _convolve
 
 each_operator = pytest.mark.parametrize("operator", [fs.integral, fs.derivative])
 
@@ -74,11 +76,11 @@ def test_complex_high_and_whole_orders_of_a_shifted_rule(alpha):
     t, scheme = np.linspace(0, 1, 400), fs.NewtonGregory(3, 0.2)
     x = t[1:] - 0.2 * t[1]
     np.testing.assert_allclose(
-        fs.integral(t**3, alpha, t[1], scheme=scheme)[1:], 6 * x ** (3 + alpha) / gamma(4 + alpha), rtol=0, atol=1e-11
+        fs.integral(t**2, alpha, t[1], scheme=scheme)[1:], 2 * x ** (2 + alpha) / gamma(3 + alpha), rtol=0, atol=1e-11
     )
-    np.testing.assert_allclose(
-        fs.derivative(t**3, alpha, t[1], scheme=scheme)[1:], 6 * x ** (3 - alpha) / gamma(4 - alpha), rtol=0, atol=1e-8
-    )
+    degree = 1 + int(np.ceil(alpha.real)) + (alpha == 1)
+    exact = gamma(degree + 1) * x ** (degree - alpha) / gamma(degree + 1 - alpha)
+    np.testing.assert_allclose(fs.derivative(t**degree, alpha, t[1], scheme=scheme)[1:], exact, rtol=0, atol=1e-8)
 
 
 @each_operator
@@ -101,6 +103,56 @@ def test_any_axis_by_any_method_is_the_plain_convolution(method, axis, length, a
     exact = np.apply_along_axis(lambda series: np.convolve(weights, series)[:length], axis, f)
     size = np.apply_along_axis(lambda series: np.convolve(np.abs(weights), np.abs(series))[:length], axis, f)
     assert np.all(np.abs(found - exact) <= 1e-11 * size)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize(
+    ("scheme", "alpha"),
+    [(fs.BDF(2), 0.5), (fs.BDF(2), 2.3), (fs.BDF(5), -2), (fs.CentralDifference(), 1.4), (fs.BDF(3), 0.4 + 0.3j)],
+)
+def test_many_long_series_are_each_their_own(method, axis, scheme, alpha):
+    f, weights = np.random.default_rng(0).normal(size=(1301, 270)), scheme.rule(alpha).weights(1301)
+    operator = fs.integral if alpha.real > 0 else functools.partial(fs.derivative, kind="riemann-liouville")
+    order, options = alpha if alpha.real > 0 else -alpha, {"scheme": scheme, "method": method}
+    plain, corrected = (
+        np.moveaxis(operator(np.moveaxis(f, 0, axis), order, 0.5, axis=axis, correction=kind, **options), axis, 0)
+        for kind in (None, "auto")
+    )
+    for column in (0, 143, 269):
+        size = np.convolve(np.abs(weights), np.abs(f[:, column]))[:1301] * 0.5**alpha.real
+        assert np.all(np.abs(plain[:, column] - np.convolve(weights, f[:, column])[:1301] * 0.5**alpha) <= 1e-11 * size)
+        alone = operator(f[:, column], order, 0.5, **options)
+        np.testing.assert_allclose(corrected[:, column], alone, rtol=0, atol=1e-11 * size.max())
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_long_series_side_by_side_are_exact_on_a_line(axis):
+    t = np.linspace(0, 1, 70_001)
+    found = np.moveaxis(fs.integral(np.stack([1 + 0 * t, t] * 128, 1 - axis), 0.5, t[1], axis=axis), axis, 0)
+    exact = np.c_[t**0.5 / gamma(1.5), t**1.5 / gamma(2.5)]
+    np.testing.assert_allclose(found[1:, -2:], exact[1:], rtol=2e-12, atol=0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("width", [1, 20])
+@pytest.mark.parametrize("index", [0, 500, 999])
+def test_a_sample_that_is_not_finite_is_always_found(method, width, index):
+    f = np.ones((1000, width))
+    for bad, scheme in ((np.nan, fs.BDF(2)), (np.inf, fs.WSGL(0, -2)), (np.inf, fs.Grunwald(-1))):
+        f[index, -1] = bad
+        for operator, alpha in ((fs.integral, 0.5), (fs.integral, 0), (fs.derivative, 1), (fs.derivative, 3.5)):
+            with pytest.raises(ValueError, match=rf"at index \({index}, {width - 1}\)"):
+                operator(f, alpha, 1.0, method=method, scheme=scheme)
+
+
+@each_operator
+def test_samples_in_a_row_are_shown_the_right_call(operator):
+    row = np.arange(5.0)[None]
+    with pytest.raises(ValueError, match=rf"fs.{operator.__name__}\(f, alpha, h, axis=-1\)"):
+        operator(row, 0.5, 1.0)
+    assert np.array_equal(operator(row, 0.5, 1.0, axis=-1)[0], operator(row[0], 0.5, 1.0))
+    assert not operator(row, 0.5, 1.0, axis=0).any()
 
 
 @pytest.mark.parametrize("method", ["auto", "fft", "soe"])
@@ -135,7 +187,7 @@ def test_every_kind_of_input_gives_the_same_numbers(operator):
     assert np.array_equal(
         operator(pd.Series(clean[:, 0], index=np.arange(40)[::-1]), 0.5, 0.1), operator(clean[:, 0], 0.5, 0.1)
     )
-    assert len(convolve_rows.signatures) == 1
+    assert len(_convolve.signatures) == 1
 
 
 def test_short_input():

@@ -1,0 +1,120 @@
+"""A rule's quadrature on equally spaced samples: the convolution, and the corrections for its start."""
+
+import math
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from .._rules import starting
+from .._rules.generating import is_whole
+from .._rules.rule import Rule, finite_order, generating_function
+from .._rules.weights import weights
+from .._support.checks import Array
+from .._support.errors import AccuracyWarning, warn
+from .convolution import convolve
+from .corrections import Part, add_parts, fitted_polynomial
+
+Correction: TypeAlias = Literal["auto"] | tuple[float, ...]
+
+_EPSILON = float(np.finfo(float).eps)
+_SWAMPED = 0.1  # the share of a result that rounding may have before it is reported
+
+
+def _require_samples(values: Array, needed: int, purpose: str) -> None:
+    if len(values) < needed:
+        raise ValueError(f"f needs at least {needed} samples along the axis for {purpose}, got {len(values)}")
+
+
+def _exact_degrees(rule: Rule, kind: str) -> tuple[int, int]:
+    """Up to which degree "auto" is exact in every entry, and up to which in the first few.
+
+    What a rule of order p misses of t^k behaves like n^(k - p + 1) times the kernel. So from k = p on, a correction
+    would carry whatever happens in the first samples to all later times. But a derivative of order a needs floor(a)
+    more degrees for its first entries to converge. At a whole order they fade with the kernel, and in Caputo's
+    derivative faster than the initial values that it subtracts; so only Riemann-Liouville's has to drop them.
+    """
+    lasting, order = rule.order - 1, -rule.alpha
+    if kind == "integral":
+        return lasting, lasting
+    first = lasting + math.floor(order.real)
+    if is_whole(order):
+        return first, first
+    return lasting + max(0, math.ceil(order.real) - 1) * (kind == "caputo"), first
+
+
+def _residual_part(values: Array, correction: Correction, degree: int) -> Part:
+    """What the convolution misses of the powers that pass through the first samples."""
+    if correction == "auto":
+        coefficients = fitted_polynomial(values[: degree + 1])
+        return Part(False, tuple(range(len(coefficients))), coefficients)
+    return Part(False, correction, starting.amplitudes(values, correction))
+
+
+def _taylor_terms(values: Array, rule: Rule, correction: Correction, terms: int) -> Array:
+    """h^k f^(k)(0) / k! for k < terms, estimated from the first samples to the rule's order."""
+    if correction and correction != "auto":
+        amplitudes = starting.amplitudes(values, correction)
+        return np.array([amplitudes[correction.index(k)] if k else values[0] for k in range(terms)])
+    return fitted_polynomial(values[: finite_order(rule) + terms - 1])[:terms]
+
+
+def _with_taylor_exponents(correction: Correction, terms: int) -> Correction:
+    if not correction or correction == "auto" or terms < 2:
+        return correction
+    exponents = tuple(sorted({*correction, *map(float, range(1, terms))}))
+    starting.require_conditioned("correction", exponents)
+    return exponents
+
+
+def _warn_of_rounding(values: Array, out: Array, rule: Rule, scale: complex) -> None:
+    """A derivative of order a magnifies the rounding of its samples by h^-a."""
+    count, order = len(values), -rule.alpha.real
+    # Unless this is large, the rounding is small beside f / t^a, whatever f is. The weights sum to less than 32^a.
+    if _EPSILON * (32 * count) ** order < _SWAMPED:
+        return
+    gain = _EPSILON * np.linalg.norm(weights(generating_function(rule), min(count, 64)))
+    if gain * count**order < _SWAMPED:
+        return
+    noise = gain * abs(scale) * np.abs(values[count // 2 :]).max(axis=0)
+    size = np.abs(out[count // 2 :]).max(axis=0)
+    swamped = (noise > _SWAMPED * size) & (size > 0)
+    if swamped.any():
+        warn(
+            f"at this spacing, a derivative of order {-rule.alpha} magnifies the rounding of f to about "
+            f"{noise[swamped].max():.0e}, which swamps the result; use fewer samples, further apart",
+            AccuracyWarning,
+        )
+
+
+def quadrature(
+    samples: Array, rule: Rule, step: float, kind: str, correction: Correction, method: str, tol: float, by_series: bool
+) -> Array:
+    """For an array (samples, series). `kind` is "integral" or a kind of derivative; see `convolve` for `by_series`."""
+    values, parts, scale = samples, [], np.float64(step) ** rule.alpha
+    terms = math.ceil(-rule.alpha.real) if kind == "caputo" else 0
+    if terms:
+        _require_samples(values, terms, f"a Caputo derivative of order {-rule.alpha}")
+        correction = _with_taylor_exponents(correction, terms)
+        values = samples - samples[0]
+    elif kind != "integral" and (correction == "auto" or 0 in correction):
+        # The rule is exact on constants, so taking f(0) apart changes nothing but spares its cancellation.
+        values = samples - samples[0]
+        parts.append(Part(True, (0,), samples[:1]))
+    if correction != "auto":
+        _require_samples(values, len(correction) + (0 not in correction), f"correction={list(correction)}")
+    if terms > 1:
+        parts.append(Part(True, tuple(range(terms)), -_taylor_terms(values, rule, correction, terms)))
+
+    out = convolve(generating_function(rule), values, scale, method, tol, by_series)
+    if correction == "auto" and rule.order < math.inf:
+        lasting, first = _exact_degrees(rule, kind)
+        head = 0 if first == lasting else 2 * (first + 1) + math.ceil(abs(rule.shift))
+        add_parts(out[:head], 0, rule, [*parts, _residual_part(values, correction, first)] * (head > 0), scale)
+        add_parts(out[head:], head, rule, [*parts, _residual_part(values, correction, lasting)], scale)
+    elif correction and correction != "auto":
+        add_parts(out, 0, rule, [*parts, _residual_part(values, correction, 0)], scale)
+    else:
+        add_parts(out, 0, rule, parts, scale)
+    if kind != "integral":
+        _warn_of_rounding(samples, out, rule, scale)
+    return out

@@ -1,0 +1,107 @@
+"""The integral and Caputo's derivative of the piecewise-linear function through samples at any times."""
+
+import math
+
+import numpy as np
+
+from .._history import modes
+from .._history.uneven_step import SHORTEST_STEP, Step, modes_needed, new_step, prepare, remembered, take, unit_of_sums
+from .._support import checks
+from .._support.checks import Array
+from .._support.jit import kernel
+from .._support.native import data_address, float_view
+
+_VALUES_AT_ONCE = 2**14  # in cache, and between two chances for Ctrl-C
+
+
+@kernel()
+def _sweep(step: Step, lengths: Array, data: Array, out: Array) -> None:
+    """For each step, what all before it adds at its end. `data` holds the c_k as (k, step, series)."""
+    count, (terms, _, width) = len(lengths), data.shape
+    steps, sums = float_view(data_address(lengths), count), float_view(data_address(out), count * width)
+    coefficients = float_view(data_address(data), terms * count * width)
+    for n in range(count):
+        if steps[n] != step.length:
+            prepare(step, steps[n], modes_needed(step, steps[n]))
+        for series in range(width):
+            sums[n * width + series] = remembered(step, series)
+            for k in range(terms):
+                step.last_data[series, k] = coefficients[(k * count + n) * width + series]
+        take(step)
+
+
+def _running_sum(increments: Array) -> Array:
+    """0 and the partial sums, with what rounding took from each put back."""
+    sums = np.zeros((len(increments) + 1, increments.shape[1]))
+    np.cumsum(increments, axis=0, out=sums[1:])
+    sums[1:] += np.cumsum(increments - np.diff(sums, axis=0), axis=0)
+    return sums
+
+
+def _whole_integrals(values: Array, steps: Array, count: int) -> list[Array]:
+    """The function and its first `count` repeated integrals, at the samples."""
+    integrals = [values]
+    for k in range(1, count + 1):
+        increments = steps**k / math.factorial(k + 1) * (k * values[:-1] + values[1:])
+        for i in range(1, k):
+            increments += steps**i / math.factorial(i) * integrals[k - i][:-1]
+        integrals.append(_running_sum(increments))
+    return integrals
+
+
+def _pieces(integrals: list[Array], steps: Array, first: int) -> Array:
+    """The c_k of the last of the `integrals`, on each of these steps: its Taylor series back from the step's end."""
+    values, highest = integrals[0], len(integrals) - 1
+    starts, ends = slice(first, first + len(steps)), slice(first + 1, first + 1 + len(steps))
+    data, factor = np.empty((highest + 2, len(steps), values.shape[1])), np.ones_like(steps)
+    for k in range(highest + 1):
+        data[k] = factor * integrals[highest - k][ends]
+        factor = factor * (-steps if k < highest else 1) / (k + 1)
+    data[-1] = factor * (values[starts] - values[ends])
+    return data
+
+
+def _real_operator(values: Array, times: Array, alpha: float, tol: float) -> Array:
+    steps, span = np.diff(times)[:, None], times[-1] - times[0]
+    # Above order 1, the modes take a fraction of the order, and act on a whole integral.
+    whole = max(0, math.ceil(alpha) - 1)
+    if alpha == whole + 1:
+        return _whole_integrals(values, steps, whole + 1)[-1]
+    if alpha == -1:
+        slopes = np.diff(values, axis=0) / steps
+        return np.concatenate([slopes[:1], slopes])
+    shortest = steps.min() / span
+    if shortest < SHORTEST_STEP:
+        raise ValueError(
+            f"the step in h up to index {np.argmin(steps) + 1} is less than {SHORTEST_STEP:g} of all the times' span, "
+            "which floats cannot follow; drop that sample"
+        )
+    order, integrals = alpha - whole, _whole_integrals(values, steps, whole)
+    if alpha > 0:
+        newest = order / (np.arange(whole + 2) + order) / math.gamma(1 + order)
+    else:
+        newest = np.array([1 / math.gamma(2 + order)])
+    step = new_step(order, span, tol, modes.spacing_for(tol), values.shape[1], len(newest) - 1, shortest)
+    unit, rows = unit_of_sums(step), max(1, _VALUES_AT_ONCE // values.shape[1])
+    out = np.zeros(values.shape)
+    for first in range(0, len(steps), rows):
+        own, sums = steps[first : first + rows], out[first + 1 : first + 1 + rows]
+        data = _pieces(integrals, own, first) if alpha > 0 else np.diff(values[first : first + rows + 1], axis=0)[None]
+        _sweep(step, own[:, 0] / span * modes.REACH, data, sums)
+        sums *= unit
+        sums += own**order * sum(weight * term for weight, term in zip(newest, data, strict=True))
+    return out
+
+
+def piecewise_linear(samples: Array, times: Array, alpha: complex, kind: str, tol: float) -> Array:
+    """I^alpha of an array (samples, series). `kind` is "integral" or a kind of derivative."""
+    if isinstance(alpha, complex) or alpha < -1:
+        raise ValueError(
+            f"with uneven times, alpha must be real, and at most 1 for a derivative, since the function through the "
+            f"samples has kinks; got {alpha if kind == 'integral' else -alpha}. Resample f to equal steps first, "
+            "as with scipy.interpolate.make_interp_spline(h, f, k=5)"
+        )
+    out = _real_operator(checks.as_floats(checks.clean(samples)), times, alpha, tol).view(samples.dtype)
+    if kind == "riemann-liouville" and alpha > -1:
+        out[1:] += (times[1:, None] - times[0]) ** alpha / math.gamma(1 + alpha) * samples[0]
+    return out
