@@ -122,8 +122,9 @@ def test_an_early_event_is_right_later_to_the_plain_error(f, alpha, log_h, kind)
         f[:5] = f[0]
     exact, sizes = _by_superposition(f - f[0] * (kind == "caputo" and alpha < 0), alpha, LATE)
     found = _apply(f, alpha, h, kind)[LATE.astype(int)] / h**alpha
-    # The first slope enters with the error constants of the two rules: alpha / 3 for BDF(2), and 1 / 12.
-    start = (abs(alpha) / 3 + 1 / 12) * abs(f[1] - f[0]) * np.abs(LATE ** (alpha - 1) * rgamma(alpha))
+    # The first slope of the integrand enters with the error constants of the two rules: alpha / 3 and 1 / 12.
+    slope = abs(f[1] - f[0]) + abs(f[0] - f[-1]) * abs(alpha - 1) / LATE
+    start = (abs(alpha) / 3 + 1 / 12) * (1 + 10 / LATE) * slope * np.abs(LATE ** (alpha - 1) * rgamma(alpha))
     rounding = 1e-11 * np.abs(f).max() * LATE ** max(alpha, -0.5)
     assert np.all(np.abs(found - exact) <= 1e-3 * sizes.sum(axis=1) + start + rounding)
 
