@@ -66,6 +66,7 @@ def estimate(step: Step) -> None:
     combine(tableau, at_start, tableau.to_start, step.stages.operated)
     # Fading excuses only so much. Beyond that, an error could change what the equation does next.
     slack = math.sqrt(step.rtol)
+    harmless = 30 * step.rtol + 1e4 * EPSILON  # a relative jump of f; a stiff decay leaves its operator no smoother
     error, raw, roughest, kind, fade, gain = 0.0, 0.0, 0, -1, 1.0, 0.0
     for i in range(step.width):
         top = step.tops[i]
@@ -77,7 +78,8 @@ def estimate(step: Step) -> None:
             gain = (size_of(tableau.eigenvalues[0]) / step.h) ** float(top) / size_of(step.memory.shifts[0, kind])
         own = _CAUTION * abs(step.series[(top + 1) * stages - 1, i])
         if not step.is_fresh:  # a jump before the first stage shows only against the last step
-            own = larger(own, gain * abs(at_start[0, i] - step.last_operated[i]))
+            last = step.last_operated[i]
+            own = larger(own, gain * (abs(at_start[0, i] - last) - harmless * abs(last)))
         own *= step.weights[top, i]
         for level in range(top):
             error = larger(error, _CAUTION * abs(step.series[(level + 1) * stages - 1, i]) * step.weights[level, i])

@@ -20,7 +20,7 @@ from .delays import Delays
 from .events import Events
 from .layout import Layout
 from .reports import Reports
-from .settings import Control
+from .settings import Control, absolute_tolerances
 from .step import COLLAPSED, EPSILON, FULL, GOING, NOT_CONVERGED, NOT_FINITE, STOPPED, WRONG_ROOT
 from .tableau import radau, stage_count
 
@@ -110,8 +110,7 @@ class AdaptiveIntegrator(Integrator):
         made = step.taken + step.rejected - tries
         if made >= _STALL_TRIES:
             self._stall_mark, gained = (tries + made, step.t), (step.t - t) * _STALL_TRIES / made
-            if gained < 1e-3 * (step.span - step.t):
-                self.equation.require_repeatable(step.stages.times[-1], step.values[0, : step.width])
+            self.equation.require_repeatable(step.stages.times[-1], step.values[0, : step.width])
             if gained < 1e-6 * (step.span - step.t) and gained < 0.02 * step.t:
                 self._fail(COLLAPSED)
 
@@ -199,7 +198,7 @@ class AdaptiveIntegrator(Integrator):
             "steps": None,
             "the start of t_span": self._run.start,
             "rtol": control.rtol,
-            "atol": self._step.atol,
+            "atol": absolute_tolerances(control.atol, self.equation),
             "max_step": control.max_step,
             "t_eval": None if self._run.t_eval is None else "given",
             "dense_output": control.dense_output,

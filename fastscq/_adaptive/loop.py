@@ -145,6 +145,7 @@ def advance(step: Step) -> None:
         step.budget -= 1
         control.choose_length(step)
         _open(step)
+        was_guessed = step.series_length > 0
         _guess(step)
         newton.solve(step)
         is_least = step.h <= step.least
@@ -157,7 +158,6 @@ def advance(step: Step) -> None:
             if step.error <= 1 or is_least:
                 run(step.check_root)
         if step.outcome != GOING:
-            was_guessed = step.series_length > 0
             step.series_start, step.series_length, step.needs_jacobian = 0.0, 0.0, True
             if is_least and not was_guessed:
                 return

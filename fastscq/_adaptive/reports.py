@@ -9,7 +9,7 @@ from .._run.dense import DenseOutput
 from .._run.options import ROUNDING, RunOptions
 from .._support.checks import Array
 from .._support.memory import require_memory
-from .step import ABSOLUTE_END, HEADER, IS_TRUSTED, LENGTH, START, Step
+from .step import ABSOLUTE_END, HEADER, IS_STOP, IS_TRUSTED, LENGTH, START, Step
 
 _LOG_VALUES, _LONGEST_LOG = 2**18, 256
 
@@ -59,7 +59,8 @@ class Reports:
         # Where t0 is far from 0, a time may be too coarse to say which state is meant.
         elapsed = records[:, START] + records[:, LENGTH]
         is_kept = (records[:, IS_TRUSTED] != 0) & (np.abs(ends - step.t0 - elapsed) <= step.rtol * elapsed)
-        is_kept[:-1] &= ends[:-1] < ends[1:]
+        # An unannounced jump shows only in the step after it, and may lie in the last ulp of this one.
+        is_kept[:-1] &= (ends[:-1] < ends[1:]) & (records[1:, IS_TRUSTED] + records[:-1, IS_STOP] > 0)
         is_kept[-1:] = ends[-1:] > step.t0
         states = np.concatenate([self._equation.derivatives[:1], records[is_kept, HEADER : HEADER + step.width]])
         return np.concatenate([[step.t0], ends[is_kept]]), states

@@ -1,14 +1,16 @@
 """A guard against the false root beyond a pole of f, such as saturating kinetics has just below zero.
 
-Up to order 1, a solution can first cross zero only where f points across. So where f at zero holds it back, and is far
-from what its slopes suggest, the step has jumped over something.
+Up to order 1, a solution can first cross zero only where f points across. So where f at zero holds it back, while f
+beyond drives it on by more than its neighbours explain, the step has jumped over something. It is rejected, and the
+component's atol is lowered, since f changes on a smaller scale.
 """
 
 import numpy as np
 
+from .._linear.pencil import DIAGONAL
 from .._support.frame import run
 from .._support.jit import kernel
-from .._support.native import larger
+from .._support.native import larger, smaller
 from .step import GOING, WRONG_ROOT, Step, copy
 
 
@@ -28,9 +30,9 @@ def check_root(step: Step) -> None:
         run(stages.evaluate)
         for i in range(step.width):
             beyond, across = -signs[i] * stages.slopes[last, i], -signs[i] * stages.slopes[last - 1, i]
-            explained = 10 * stages.pencil.stiffness[i] * farthest
-            if signs[i] * state[i] < 0 and across <= 0 and beyond > explained:
-                step.outcome = WRONG_ROOT
+            coupling = stages.pencil.stiffness[i] - abs(stages.pencil.work[DIAGONAL, i])
+            if signs[i] * state[i] < 0 and across <= 0 and beyond > 10 * coupling * farthest:
+                step.outcome, step.atol[i] = WRONG_ROOT, smaller(step.atol[i], 1e-3 * abs(state[i]))
     for i in range(step.width if step.outcome == GOING else 0):
         if signs[i] == 0 and state[i] != 0:
             signs[i] = 1.0 if state[i] > 0 else -1.0

@@ -7,7 +7,7 @@ from .._equations.stages import Stages
 from .._support.adapter import Call
 from .._support.frame import Frame, Hook, run
 from .._support.jit import kernel
-from .._support.native import fma
+from .._support.native import fma, smaller
 from .._support.views import ComplexTable, Floats, Integers, Table
 from .memory import Memory
 from .tableau import Tableau, combine
@@ -16,7 +16,7 @@ EPSILON = 2.0**-52
 # Why a run of steps has ended, or why a step was not solved.
 GOING, STOPPED, FULL, NOT_FINITE, NOT_CONVERGED, COLLAPSED, WRONG_ROOT, OUTGROWN = range(8)
 # A record of a step is these numbers, the state at its end, and then, if there is room, its series.
-START, LENGTH, ABSOLUTE_END, IS_TRUSTED, HEADER = range(5)
+START, LENGTH, ABSOLUTE_END, IS_TRUSTED, IS_STOP, HEADER = range(6)
 
 
 class Step(Frame):
@@ -155,7 +155,7 @@ def expand(step: Step) -> None:
 def write_record(step: Step, record: Floats) -> None:
     width, last = step.width, step.tableau.stages - 1
     record[START], record[LENGTH], record[ABSOLUTE_END] = step.t, step.h, step.absolute_end
-    record[IS_TRUSTED] = step.t >= step.trusted_from
+    record[IS_TRUSTED], record[IS_STOP] = step.t >= step.trusted_from, step.end >= smaller(step.stop, step.cut)
     copy(record[HEADER:], step.stages.states[last][:width])
     if len(record) > HEADER + width:
         series = step.series[len(step.memory.increments) :] if len(step.free) else step.series

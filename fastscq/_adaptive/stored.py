@@ -30,6 +30,7 @@ def _arrays(step: Step) -> dict[str, Array]:
     return {
         "values": step.values[:, :width],
         "operated": step.last_operated[:width],
+        "atol": step.atol,
         "signs": step.signs,
         "series": step.series[:, :width],
         "series_sizes": step.series_sizes,

@@ -56,7 +56,7 @@ def combine(tableau: Tableau, out: Table, matrix: Table, source: Table) -> None:
 
 def stage_count(rtol: float) -> int:
     """In fours, which fill the vectors of the matrix product, and pair up into complex systems."""
-    return 4 if rtol >= 1e-3 else 8 if rtol >= 1e-9 else 12
+    return 8 if rtol >= 1e-8 else 12
 
 
 def _exact_nodes(count: int) -> Array:

@@ -11,6 +11,8 @@ from .interface import ComplexSystem, size_of
 from .pattern import Pattern
 from .system import ITERATED_GROWTH, new_system
 
+DIAGONAL = 2  # the row of `work` in which `factor` leaves the Jacobian's diagonal
+
 
 class Pencil(Frame):
     """The integrator sets the first three fields. The equation sets the others, or hooks of its own."""
@@ -38,7 +40,7 @@ class Pencil(Frame):
 def _measure(pencil: Pencil) -> None:
     """Gershgorin's bounds. With exact sums the matrix is one of diffusion, whose flattest mode grows fastest."""
     jacobian, rows, starts, sizes = pencil.jacobian, pencil.rows, pencil.starts, pencil.stiffness
-    scales, masses, rates = pencil.work[0], pencil.work[1], pencil.work[2]
+    scales, masses, rates = pencil.work[0], pencil.work[1], pencil.work[DIAGONAL]
     for i in range(len(sizes)):
         sizes[i] = scales[i] = 0.0
     for j in range(len(sizes)):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
+from scipy.special import eval_legendre
 
 from .._support import checks
 from .._support.checks import Array
@@ -14,7 +14,7 @@ from .options import ROUNDING
 
 def series_values(ends: Array, series: Array, positions: Array) -> Array:
     """At a position from 0 to 1 in its step, the state at the end plus sum_m series[m - 1] (P_m - 1)."""
-    terms = legendre.legvander(2 * positions - 1, series.shape[-2])[:, 1:] - 1
+    terms = eval_legendre(np.arange(1, series.shape[-2] + 1), 2 * positions[:, None] - 1) - 1
     return ends + (terms[:, None] @ series)[:, 0]
 
 
