@@ -1,84 +1,126 @@
 """`solve_diffusion`."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import os
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
+from numpy.typing import ArrayLike
+
+from .._adaptive.integrator import AdaptiveIntegrator
+from .._adaptive.settings import Control
 from .._equal.diffusion.stepper import PdeStepper
 from .._equal.integrator import EqualIntegrator
 from .._equal.settings import Settings
 from .._equations.diffusion import DiffusionEquation
+from .._equations.event import Events
+from .._equations.multiterm import MultiTerm
 from .._rules.scheme import Scheme
 from .._rules.schemes import DEFAULT_SCHEME
 from .._run.options import RunOptions
 from .._run.run import solve
 from .._run.solution import Solution
-from .._spaces.space import Space
+from .._spaces.sources import Separable
+from .._spaces.space import Space, team_of_space
+from .._support.checks import Array
+from .choice import ATOL, AUTO, RTOL, TOL, Correction, require_one_kind, trial_times
+
+Profile: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
 
 
 def solve_diffusion(
     space: Space,
-    alpha: Any,
-    t_span: Any,
-    u0: Any,
+    alpha: float | MultiTerm | Callable[[float], float],
+    t_span: ArrayLike,
+    u0: Profile,
     *,
-    steps: int,
-    source: Any = None,
-    nonlinear: Callable[..., Any] | None = None,
-    initial_derivatives: Any = None,
+    source: Callable[..., ArrayLike] | Separable | None = None,
+    nonlinear: Callable[[Array], ArrayLike] | None = None,
+    initial_derivatives: Sequence[Profile] | None = None,
     workers: int | None = None,
-    scheme: Scheme = DEFAULT_SCHEME,
-    correction: Any = "auto",
-    history: str = "auto",
-    tol: float = 1e-12,
-    t_eval: Any = None,
+    t_eval: ArrayLike | None = None,
     progress: bool = False,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
+    rtol: float = RTOL,
+    atol: ArrayLike = ATOL,
+    max_step: float | None = None,
+    breakpoints: ArrayLike = (),
+    dense_output: bool = False,
+    events: Events | None = None,
+    mobility: Callable[[Array], ArrayLike] | None = None,
+    steps: int | None = None,
+    scheme: Scheme = DEFAULT_SCHEME,
+    correction: Correction = AUTO,
+    history: str = AUTO,
+    tol: float = TOL,
 ) -> Solution:
-    """Solve D^alpha u = (diffusivity u_x)_x - reaction u + source(x, t) + nonlinear(u), with Caputo's derivative.
+    """Solve a diffusion equation with Caputo's derivative in time, to a tolerance or in equal steps.
 
-    With `Matrices`, the equation is mass D^alpha u + stiffness u = source(t) + mass nonlinear(u).
+    With `FEM1D`, and m = 0, 1 or 2 for its geometry, the equation is
+
+        capacity D^alpha u + velocity u_x = x^-m (x^m diffusivity mobility(u) u_x)_x - reaction u + source + nonlinear(u)
+
+    With `Matrices`, it is mass D^alpha u + stiffness u = source(t) + mass nonlinear(u).
 
     Parameters
     ----------
     space : FEM1D or Matrices
-    alpha : float or MultiTerm
-        Between 0 and 2. The highest order of a MultiTerm may be 2 itself.
+    alpha : float, MultiTerm or callable
+        Between 0 and 2. The highest order of a MultiTerm may be 2 itself. Under error control it may be a function of
+        t with values in (0, 1].
     t_span : (float, float)
     u0 : function of x, vector or number
         A function is projected in L2. At a Dirichlet end, the boundary value replaces it.
     source : callable or Separable, optional
         `source(x, t)` on a read-only array x; with `Matrices`, `source(t)` returns a load vector.
     nonlinear : callable, optional
-        `nonlinear(u)` on the vector of unknowns. It is iterated with the one factored matrix, which needs
-        h^alpha |d nonlinear / du| below about 1; past that, the run ends with a `SolverError`.
+        `nonlinear(u)` on the vector of unknowns. Each step solves for it by Newton's method.
     initial_derivatives : list, optional
         [u_t(t0)], given like `u0`, for an order above 1.
     workers : int, optional
-        Threads for the history; -1 is every core. By default, several only for large systems. No digit depends on it.
-    correction : "auto", "first-steps", None or sequence of float
-        "auto" is "first-steps", which keeps the order for rough data and smooth sources. A source with fractional
-        powers of t needs the exponents of the solution.
-    steps, scheme, history, tol, t_eval, progress, checkpoint, checkpoint_seconds
+        Threads for the memory; -1 is every core. By default, several only for large systems. No digit depends on it.
+    t_eval, progress, checkpoint, checkpoint_seconds
         As for `solve_fde`.
+    rtol, atol, max_step, breakpoints, dense_output, events
+        For error control, as for `solve_fde`. They bound the error in time; the mesh sets that in space.
+    mobility : callable, optional
+        `mobility(u)` on an array of values, never negative. It needs error control and a `FEM1D`.
+    steps, scheme, history, tol
+        For equal steps, as for `solve_fde`.
+    correction : "auto", "first-steps", None or sequence of float
+        For equal steps. "auto" keeps the order for rough initial data and smooth sources. A source with fractional
+        powers of t needs the exponents of the solution.
 
     Returns
     -------
     Solution
-        Each row of `y` holds every unknown, boundary values included.
+        Each row of `y` holds every unknown, boundary values included; with `comm`, this rank's own.
 
     Examples
     --------
     >>> space = fs.FEM1D(np.linspace(0, np.pi, 11), degree=4)
-    >>> solution = fs.solve_diffusion(space, 0.5, (0, 1), np.sin, steps=1000, t_eval=[1])
+    >>> solution = fs.solve_diffusion(space, 0.5, (0, 1), np.sin, t_eval=[1])
     >>> round(float(space.evaluate(solution.y[-1], np.pi / 2)), 6)  # exp(1) erfc(1)
     0.427584
     """
-    run = RunOptions.checked(t_span, t_eval, progress, checkpoint, checkpoint_seconds)
-    settings = Settings.checked(run, steps, scheme, correction, history, tol)
-    equation = DiffusionEquation(
-        run.start, settings.grid.time(1), space, alpha, u0, source, nonlinear, initial_derivatives, workers
-    )
-    new_stepper = functools.partial(PdeStepper, equation, settings)
-    return solve(lambda: EqualIntegrator(equation, settings, new_stepper), run)
+    with team_of_space(space).together():
+        require_one_kind(
+            "solve_diffusion(space, alpha, t_span, u0", steps, scheme=scheme, correction=correction, history=history,
+            tol=tol, rtol=rtol, atol=atol, max_step=max_step, breakpoints=breakpoints, dense_output=dense_output,
+            events=events, mobility=mobility, alpha=alpha if callable(alpha) else None,
+        )  # fmt: skip
+        run = RunOptions.checked(t_span, t_eval, progress, checkpoint, checkpoint_seconds)
+        method: Settings | Control
+        if steps is None:
+            method = Control.checked(run, rtol, atol, max_step, breakpoints, dense_output, events)
+        else:
+            method = Settings.checked(run, steps, scheme, correction, history, tol)
+        first_time = trial_times(run, method)[0]
+        equation = DiffusionEquation(
+            run.start, first_time, space, alpha, u0, source, nonlinear, initial_derivatives, workers, mobility
+        )
+        if isinstance(method, Control):
+            return solve(functools.partial(AdaptiveIntegrator, equation, method, run), run)
+        new_stepper = functools.partial(PdeStepper, equation, method)
+        return solve(functools.partial(EqualIntegrator, equation, method, new_stepper), run)
