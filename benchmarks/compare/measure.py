@@ -3,6 +3,8 @@
 import time
 from typing import NamedTuple
 
+from scipy.integrate import solve_ivp
+
 
 class Figure(NamedTuple):
     name: str
@@ -18,6 +20,11 @@ class Figure(NamedTuple):
     def __str__(self):
         verdict = "ok  " if self.met else "MISS"
         return f"{verdict} {self.name:<64} {self.value:>8.3g} {self.relation} {self.target:<5g} {self.detail}"
+
+
+def yardstick():
+    """SciPy's fastest classical solve, the unit for short ones."""
+    solve_ivp(lambda t, y: 1 - y * y, (0, 10), [0.0], method="LSODA", rtol=1e-10, atol=1e-13)
 
 
 def seconds(work):

@@ -1,34 +1,11 @@
 """Ordinary equations with answers from closed forms, or from collocation in 80-bit floats."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 from pymittagleffler import mittag_leffler
 from scipy.special import erfcx, gamma
 
 import fastscq as fs
-
-_ROTATION = (
-    np.array(
-        [[41, 41, -38, 40, -2], [-79, 81, 2, 0, -2], [20, -60, 20, -20, -8], [-22, 58, -24, 20, -4], [1, 1, -2, -4, -2]]
-    )
-    / 8
-)
-_SLOPES = {
-    "relax": lambda t, y: -10 * y,
-    "stiff": lambda t, y: (-50 * y[0], -49 * y[0] - y[1]),
-    "riccati": lambda t, y: 1 - y * y,
-    "osc": lambda t, y: _ROTATION @ y,
-    "multi": lambda t, y: (1 - 4 * y[0] + y[0] ** 2 * y[1], 3 * y[0] - y[0] ** 2 * y[1]),
-    "vdp": lambda t, y: (y[1], 10 * (1 - y[0] ** 2) * y[1] - y[0]),
-    "rober": lambda t, y: (
-        -0.04 * y[0] + 1e4 * y[1] * y[2],
-        0.04 * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2,
-        3e7 * y[1] ** 2,
-    ),
-    "long": lambda t, y: -y,
-}
+from benchmarks.testset import cases, distributed_order
 
 
 def relaxation(alpha, t, rate=1.0):
@@ -61,19 +38,6 @@ def _culture(t, y):
     return -2 * rate, rate
 
 
-def distributed_order(terms=40):
-    nodes, weights = np.polynomial.legendre.leggauss(terms)
-    orders = (1 + nodes) / 2
-    return fs.MultiTerm(orders, 3 * weights * orders * (1 - orders))
-
-
-def _test_set():
-    for case in json.loads((Path(__file__).parents[1] / "data" / "testset.json").read_text()):
-        derivatives = None if case["dy0"] is None else [case["dy0"]]
-        f = _SLOPES[case["name"]]
-        yield case["name"], _fde(f, case["alpha"], case["y0"], case["t"], case["y"], initial_derivatives=derivatives)
-
-
 _DECADES, _CYCLES, _AROUND = (
     np.geomspace(1e-6, 1e6, 13),
     np.linspace(0, 5000, 11),
@@ -82,7 +46,7 @@ _DECADES, _CYCLES, _AROUND = (
 _SUM = fs.MultiTerm([3, 2.5, 2, 1, 0.5, 0], [1, 1, 1, 4, 1, 4])
 # By name: a function of the solver's options, and the right values.
 PROBLEMS = {
-    **dict(_test_set()),
+    **{name: (case.solve, case.y) for name, case in cases().items()},
     **{f"smooth forcing {a}": _smooth_forcing(a) for a in (0.3, 0.5, 0.9)},
     "six terms": _fde(
         lambda t, y: 6 * np.cos(t),
