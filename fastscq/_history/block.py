@@ -193,8 +193,8 @@ def push_rows(address: int, values: Any) -> None:
 
 
 @kernel()
-def convolve_rows(address: int, values: Any, out: Any, scale: float) -> None:
-    """`scale` times the whole sums of known values; both arrays are flat. Only the last call may end in mid-block."""
+def convolve_rows(address: int, values: Any, out: Any) -> None:
+    """The whole sums of known values; both arrays are flat. Only the last call may end in mid-block."""
     header = header_at(address)
     width, stride, sums = header.width, header.stride, scratch_rows(header, ZERO)
     source, target = float_view(data_address(values), len(values)), float_view(data_address(out), len(out))
@@ -209,11 +209,8 @@ def convolve_rows(address: int, values: Any, out: Any, scale: float) -> None:
             copy(sums, rows, len(rows))
             for run in range(runs):
                 copy(rows[run * stride :], source[start + run * width :], length)
-            band = header.block if width == 1 else TILE_ROWS  # no row needs the values after its band
-            for row in range(0, count, band):
-                add_lagged(header, panel, sums[row * stride :], band, rows, smaller(count, row + band), row)
+            add_lagged(header, panel, sums, header.block, rows, count, ZERO)
             for run in range(runs):
-                for i in range(length):
-                    target[start + run * width + i] = scale * sums[run * stride + i]
+                copy(target[start + run * width :], sums[run * stride :], length)
         if count == header.block:
             move_on(address, count)

@@ -8,21 +8,21 @@ from .._history.methods import choose_method, new_engine
 from .._rules.generating import GeneratingFunction
 from .._rules.weights import weights
 from .._support.checks import Array, as_floats, clean
-from .blocked import convolve_series
+from .abreast import convolve_abreast
+from .lengthwise import convolve_lengthwise
+from .tables import tables_for
 
 _VALUES_AT_ONCE = 2**18  # between two chances for Ctrl-C
 _NEWEST_LAGS = 4
 _FEWEST_ABREAST = 16  # fewer series side by side do not fill the registers
 
 
-def _by_engine(
-    function: GeneratingFunction, part: str, values: Array, out: Array, scale: float, method: str, tol: float
-) -> None:
+def _by_stepping(function: GeneratingFunction, part: str, values: Array, out: Array, tol: float) -> None:
     count, width = values.shape
-    engine = new_engine(function, part, width, count, method, tol)
-    rows = engine.block * max(1, (2**12 if method == "direct" else _VALUES_AT_ONCE) // (engine.block * width))
+    engine = new_engine(function, part, width, count, "fft", tol)
+    rows = engine.block * max(1, _VALUES_AT_ONCE // (engine.block * width))
     for first in range(0, count, rows):
-        convolve_rows(engine.address, values[first : first + rows].ravel(), out[first : first + rows].ravel(), scale)
+        convolve_rows(engine.address, values[first : first + rows].ravel(), out[first : first + rows].ravel())
 
 
 def _by_one_transform(function: GeneratingFunction, part: str, values: Array, out: Array, tol: float) -> int:
@@ -47,16 +47,18 @@ def _by_one_transform(function: GeneratingFunction, part: str, values: Array, ou
 def _real_convolution(
     function: GeneratingFunction, part: str, values: Array, scale: float, method: str, tol: float, by_series: bool
 ) -> Array:
-    if method != "fft" and (by_series or values.shape[1] < _FEWEST_ABREAST):
-        out = convolve_series(function, part, clean(values.T), scale, method, tol).T
-        return out if by_series else np.ascontiguousarray(out)
-    values, out, doubtful = clean(values), np.empty(values.shape), len(values)
+    count, width = values.shape
     if method == "fft":
-        doubtful = _by_one_transform(function, part, values, out, tol)
+        values, out = clean(values), np.empty(values.shape)
+        if doubtful := _by_one_transform(function, part, values, out, tol):
+            _by_stepping(function, part, values[:doubtful], out[:doubtful], tol)
         out *= scale
-    if doubtful:
-        _by_engine(function, part, values[:doubtful], out[:doubtful], scale, method, tol)
-    return out
+        return out
+    tables = tables_for(function, part, count, method, tol)
+    if width >= _FEWEST_ABREAST and not by_series:
+        return convolve_abreast(tables, clean(values), scale)
+    out = convolve_lengthwise(tables, clean(values.T), scale).T
+    return out if by_series else np.ascontiguousarray(out)
 
 
 def convolve(

@@ -22,12 +22,18 @@ def address_of(values: Array) -> int:
     return values.__array_interface__["data"][0]
 
 
+def _aligned(raw: Array, shape: tuple[int, ...]) -> Array:
+    skip = -address_of(raw) % 64 // 8
+    return raw[skip : skip + len(raw) - 8].reshape(shape)
+
+
 def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = math.prod(shape)
-    raw = np.zeros(size + 8)
-    skip = -address_of(raw) % 64 // 8
-    return raw[skip : skip + size].reshape(shape)
+    return _aligned(np.zeros(math.prod(shape) + 8), shape)
+
+
+def aligned_empty(*shape: int) -> Array:
+    return _aligned(np.empty(math.prod(shape) + 8), shape)
 
 
 def array_reader(element: Any, dimensions: int = 1) -> Any:

@@ -3,13 +3,14 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import METHODS, assert_order, mittag_leffler
+from scipy.linalg import toeplitz
 from scipy.special import gamma
 
 import fastscq as fs
-from fastscq._operators.blocked import _convolve
+from fastscq._operators.lengthwise import _convolve
 
 each_operator = pytest.mark.parametrize("operator", [fs.integral, fs.derivative])
 
@@ -112,18 +113,27 @@ def test_any_axis_by_any_method_is_the_plain_convolution(method, axis, length, a
     [(fs.BDF(2), 0.5), (fs.BDF(2), 2.3), (fs.BDF(5), -2), (fs.CentralDifference(), 1.4), (fs.BDF(3), 0.4 + 0.3j)],
 )
 def test_many_long_series_are_each_their_own(method, axis, scheme, alpha):
-    f, weights = np.random.default_rng(0).normal(size=(1301, 270)), scheme.rule(alpha).weights(1301)
+    f, weights = np.random.default_rng(0).normal(size=(1301, 645)), scheme.rule(alpha).weights(1301)
     operator = fs.integral if alpha.real > 0 else functools.partial(fs.derivative, kind="riemann-liouville")
     order, options = alpha if alpha.real > 0 else -alpha, {"scheme": scheme, "method": method}
     plain, corrected = (
         np.moveaxis(operator(np.moveaxis(f, 0, axis), order, 0.5, axis=axis, correction=kind, **options), axis, 0)
         for kind in (None, "auto")
     )
-    for column in (0, 143, 269):
+    for column in (0, 143, 639, 644):
         size = np.convolve(np.abs(weights), np.abs(f[:, column]))[:1301] * 0.5**alpha.real
         assert np.all(np.abs(plain[:, column] - np.convolve(weights, f[:, column])[:1301] * 0.5**alpha) <= 1e-11 * size)
         alone = operator(f[:, column], order, 0.5, **options)
         np.testing.assert_allclose(corrected[:, column], alone, rtol=0, atol=1e-11 * size.max())
+
+
+@given(st.integers(1, 130), st.integers(1, 90), st.sampled_from(["direct", "soe"]), st.sampled_from([0, 1]))
+@settings(max_examples=300)
+def test_every_shape_is_the_plain_convolution(length, width, method, axis):
+    f, weights = np.random.default_rng(0).normal(size=(length, width)), fs.BDF(1).rule(1.5).weights(length)
+    found = fs.integral(np.moveaxis(f, 0, axis), 1.5, 1, scheme=fs.BDF(1), correction=None, axis=axis, method=method)
+    matrix = toeplitz(weights, np.zeros(length))
+    assert np.all(np.abs(np.moveaxis(found, axis, 0) - matrix @ f) <= 1e-12 * matrix @ np.abs(f))
 
 
 @pytest.mark.parametrize("axis", [0, 1])

@@ -1,0 +1,103 @@
+"""The convolution of series that each lie in one run of memory.
+
+A series is cut into blocks, which are the rows of a matrix. So its sums are matrix products as a wide history's are.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._history.product import TILE_ROWS
+from .._support.checks import Array
+from .._support.jit import kernel
+from .._support.lanes import NATIVE_LANES, flushed, load, multiply_add, spread, store
+from .._support.native import call_kernel, data_address, float_view, larger, smaller
+from .tables import ACCUMULATE, OVERWRITE, WORK_AT_ONCE, Tables, multiply_address
+
+_BLOCKS_IN_CACHE = 16
+
+
+@kernel(inline=True)
+def _fill(window: Any, values: Any, first: int) -> None:
+    """Copy `values` from index `first` on, with zeros before their start and after their end."""
+    if first < 0 or first + len(window) > len(values):
+        for i in range(0, len(window), NATIVE_LANES):
+            store(window, i, spread(0.0))
+    for i in range(larger(0, first), len(values)):
+        window[i - first] = values[i]
+
+
+@kernel(inline=True)
+def _run_modes(states: Any, carried: Any, change: Any, feeding: Any, coupled: int) -> None:
+    """Each row after the first holds what one block adds to the modes. Make each row the modes before that block."""
+    modes = len(change)
+    for j in range(0, modes, NATIVE_LANES):
+        store(states, j, load(carried, j))
+    for row in range(0, len(states) - modes, modes):
+        for j in range(0, modes, NATIVE_LANES):
+            old = load(states, row + j)
+            step = multiply_add(load(change, j), old, load(states, row + modes + j))
+            for k in range(coupled):
+                step = multiply_add(states[row + modes - coupled + k], load(feeding, k * modes + j), step)
+            store(states, row + modes + j, flushed(old + step))
+    for j in range(0, modes, NATIVE_LANES):
+        store(carried, j, load(states, len(states) - modes + j))
+
+
+@kernel()
+def _convolve(
+    multiply: int,
+    series: Array,
+    out: Array,
+    carried: Array,
+    work: Array,
+    first: int,
+    end: int,
+    scale: float,
+    lags: Array,
+    output: Array,
+    gain: Array,
+    change: Array,
+    block: int,
+    reach: int,
+) -> None:
+    """Entries `first` to `end` of each series. `carried` holds its modes between calls."""
+    length, modes, coupled = series.shape[1], len(change), len(gain) - block
+    chunk, tile_length = _BLOCKS_IN_CACHE * block, TILE_ROWS * block
+    changes, feeding = float_view(data_address(change), modes), float_view(data_address(gain), coupled * modes)
+    lags_at, output_at, gain_at = data_address(lags), data_address(output), data_address(gain) + 8 * len(feeding)
+    sums = (data_address(work) + 63) & -64
+    states = sums + 8 * chunk
+    window = states + 8 * (_BLOCKS_IN_CACHE + 1) * modes
+    for index in range(len(series)):
+        values = float_view(data_address(series) + 8 * index * length, length)
+        target = float_view(data_address(out) + 8 * index * length, length)
+        own = float_view(data_address(carried) + 8 * index * modes, modes)
+        for start in range(first, end, chunk):
+            count, before = smaller(chunk, end - start), smaller(reach, start + tile_length)
+            blocks = (count + tile_length - 1) // tile_length * TILE_ROWS
+            _fill(float_view(window, before + blocks * block), values[: start + count], start - before)
+            for row in range(0, blocks, TILE_ROWS):
+                depth = smaller(reach + block, start + row * block + tile_length)
+                near, oldest = sums + 8 * row * block, window + 8 * (before + (row + 1) * block - depth)
+                call_kernel(multiply, (near, block, oldest, block, 1, lags_at + 8 * depth, -1, block, depth, OVERWRITE))
+                gains, previous = states + 8 * (row + 1) * modes, window + 8 * row * block
+                call_kernel(multiply, (gains, modes, previous, block, 1, gain_at, modes, modes, block, OVERWRITE))
+            if modes:
+                _run_modes(float_view(states, (blocks + 1) * modes), own, changes, feeding, coupled)
+                for row in range(0, blocks, TILE_ROWS):
+                    far, rows = sums + 8 * row * block, states + 8 * row * modes
+                    call_kernel(multiply, (far, block, rows, modes, 1, output_at, block, block, modes, ACCUMULATE))
+            for i in range(count):
+                target[start + i] = scale * float_view(sums, chunk)[i]
+
+
+def convolve_lengthwise(tables: Tables, series: Array, scale: float) -> Array:
+    """For a clean real array (series, samples)."""
+    (width, count), modes, chunk = series.shape, len(tables.change), _BLOCKS_IN_CACHE * tables.block
+    stride = chunk * (1 + WORK_AT_ONCE // (chunk * width * tables.products))
+    out, carried = np.empty((width, count)), np.zeros((width, modes))
+    work = np.empty(8 + 2 * chunk + (_BLOCKS_IN_CACHE + 1) * modes + tables.reach)
+    for first in range(0, count, stride):
+        _convolve(multiply_address(), series, out, carried, work, first, min(count, first + stride), scale, *tables)
+    return out
