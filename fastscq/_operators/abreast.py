@@ -12,7 +12,7 @@ from .._history.product import TILE_ROWS
 from .._support.checks import Array
 from .._support.jit import kernel
 from .._support.lanes import NATIVE_LANES, load, store
-from .._support.native import aligned_empty, aligned_zeros, call_kernel, data_address, float_view, smaller
+from .._support.native import aligned_empty, aligned_zeros, call_kernel, data_address, float_view, prefetch, smaller
 from .tables import ACCUMULATE, OVERWRITE, TILE_COLUMNS, WORK_AT_ONCE, Tables, multiply_address
 
 _COLUMNS_AT_ONCE = 16 * TILE_COLUMNS
@@ -57,6 +57,11 @@ def _convolve(
             _copy_rows(recent[before * stride :], source[corner:], width, count, columns)
 
             for row in range(0, count, TILE_ROWS):
+                # The processor does not foresee reads that are a whole row apart.
+                for ahead in range(row + block, row + block + TILE_ROWS):
+                    for j in range(corner + ahead * width, corner + ahead * width + columns, 8):
+                        prefetch(data_address(values) + 8 * j)
+                        prefetch(data_address(out) + 8 * j)
                 sums, far = data_address(out) + 8 * (corner + row * width), data_address(output) + 8 * row
                 call_kernel(multiply, (sums, width, far, 1, block, state, stride, columns, modes, OVERWRITE))
                 near, depth = data_address(lags) + 8 * (block + before + row), before + smaller(count, row + TILE_ROWS)

@@ -1,5 +1,7 @@
 """The `h` of `integral` and `derivative`: a spacing, or the times of the samples."""
 
+from collections.abc import Sized
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,7 +22,7 @@ def _is_even(times: Array, steps: Array, spacing: float, rounding: float) -> boo
 
 def spacing_or_times(h: ArrayLike, count: int) -> float | Array:
     """The spacing, if it is one up to rounding; otherwise the times."""
-    if not isinstance(h, list | tuple | range) and not getattr(h, "ndim", 0):
+    if not isinstance(h, Sized) or getattr(h, "ndim", None) == 0:
         return checks.positive("h", h)
     times = checks.array("h", h)
     if times.dtype.kind == "c":

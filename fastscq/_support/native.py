@@ -178,6 +178,20 @@ def ask_for_room(typing_context: Any, identity: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing_context: Any, address: Any) -> Any:
+    """Start to bring memory into the second-level cache. Any address will do."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flag = ir.IntType(32)
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch")
+        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), flag(0), flag(2), flag(1)])
+        return context.get_dummy_value()
+
+    return types.none(types.int64), generate
+
+
+@intrinsic
 def larger(typing_context: Any, left: Any, right: Any) -> Any:
     """max(left, right), with no function of its own to compile. A NaN on the left is kept."""
     return _chooser(typing_context.unify_types(left, right), "<")
