@@ -12,6 +12,7 @@ from scipy.special import erfcx
 import fastscq as fs
 from fastscq._cli import demo
 from fastscq._history import recurrence
+from fastscq._operators import tables
 from fastscq._rules import exponentials
 
 TOL = 1e-10
@@ -35,6 +36,7 @@ def forget_fits():
     """So that the next run pays for its sum of exponentials, as the first in a process does."""
     exponentials._fit.cache_clear()
     recurrence.recurrence_for.cache_clear()
+    tables._fitted_tables.cache_clear()
 
 
 @functools.cache
