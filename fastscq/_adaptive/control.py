@@ -15,7 +15,7 @@ from .step import EPSILON, GOING, OUTGROWN, WRONG_ROOT, Step, agreed
 from .tableau import combine
 
 _CAUTION = 5.0  # a jump inside a step shows only so weakly in its top coefficient
-_SAFETY = 0.85
+_SAFETY = 0.9
 _MOST_GROWTH = 16.5
 SINGULAR_SHARE = 1e-12  # of the span: the time that an error is given to fade where any time may be an output
 

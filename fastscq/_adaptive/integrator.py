@@ -1,6 +1,7 @@
 """The error-controlled integrator as a run sees it: the compiled loop, and what Python does where that stops."""
 
 import contextlib
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -155,15 +156,14 @@ class AdaptiveIntegrator(Integrator):
 
     def _warn_of_doubts(self) -> None:
         step, team = self._step, self.equation.team
-        if not team.any(
-            step.peak > 1 or not step.atol.all() or (np.abs(self.equation.derivatives[0]) > step.atol).any()
-        ):
+        has_risen = step.peak > 1 or not step.atol.all() or (np.abs(self.equation.derivatives[0]) > step.atol).any()
+        if not team.any(has_risen):
             warn(
                 "the solution never rises above atol, so its error was not controlled. Give an atol far below its "
                 "size; if a short pulse should have moved it, give the pulse's times as breakpoints",
                 AccuracyWarning,
             )
-        if not np.isnan(step.doubtful_output):
+        if not math.isnan(step.doubtful_output):
             warn(
                 f"the output at t = {step.doubtful_output!r} may miss the tolerance: it follows a jump so closely that "
                 "the rounding of t matters",

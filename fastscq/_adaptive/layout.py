@@ -15,7 +15,6 @@ from .._history.product import LANES
 from .._support.checks import Array
 from .._support.frame import Hook
 from .._support.memory import require_memory
-from .._support.native import aligned_zeros
 from . import memory
 from .memory import DENSITY, ORDER, SHIFT, TERM_COLUMNS, Memory
 from .tableau import Tableau
@@ -38,6 +37,14 @@ def _window(tolerance: float) -> tuple[modes.Lattice, Array]:
     return lattice, np.ascontiguousarray(lattice.widening(SHIFT).T)
 
 
+@functools.lru_cache(maxsize=8)
+def _term_tables(lattice: modes.Lattice, rows: tuple[tuple[int, float, float], ...]) -> tuple[Array, Array]:
+    terms = np.zeros((len(rows), TERM_COLUMNS))
+    terms[:, :DENSITY] = rows
+    terms[:, DENSITY] = lattice.density(terms[:, ORDER])
+    return terms, lattice.powers(terms[:, ORDER])
+
+
 class Layout:
     """Unknowns with the same operator are of one kind. A column's top is the level of its highest order."""
 
@@ -49,9 +56,9 @@ class Layout:
         # A product on one block may read a vector's length past its end.
         self.stride = 1 if self.width == 1 else padded(max(self.width, 1) + (LANES - 1) * (len(equation.blocks) > 1))
         self._panel_width = min(self.stride, padded(max(1, self.width // len(equation.blocks))), _WIDEST_PANEL)
-        self.kinds, self.tops = np.zeros((2, self.width), np.int64)
+        self.kinds, self.tops = np.zeros(self.width, np.int64), np.zeros(self.width, np.int64)
         self.fading: list[float] = []  # for each kind, the power of time with which an error fades
-        self._terms: list[list[float]] = []
+        self._terms: list[tuple[int, float, float]] = []  # (row of weights, order on its level, coefficient)
         self._sums: list[tuple[int, int]] = []
         self._panels: list[tuple[int, int, int]] = []
         self._identity = 0.0
@@ -77,14 +84,15 @@ class Layout:
             if self._sums[-1:] != [(kind, level)]:
                 self._sums.append((kind, level))
             rows = range((len(self._sums) - 1) * self._variants, len(self._sums) * self._variants)
-            self._terms += [[row, order - level, coefficient] + [0.0] * (TERM_COLUMNS - 3) for row in rows]
+            self._terms += [(row, order - level, coefficient) for row in rows]
         return range(first, len(self._sums))
 
     def new_memory(self, threads: int) -> Memory:
-        stages, sums, terms = self._tableau.stages, len(self._sums), np.array(self._terms)
-        lowest = 0.0 if self._equation.variable_order else min(term[ORDER] for term in self._terms)
-        highest = 1.0 if self._equation.variable_order else max(term[ORDER] % 1 for term in self._terms)
-        capacity = self._lattice.count if lowest < 1 else 0
+        stages, sums, is_variable = self._tableau.stages, len(self._sums), self._equation.variable_order is not None
+        fractions = [order % 1 for _, order, _ in self._terms]
+        highest = 1.0 if is_variable else max(fractions)
+        terms, powers = _term_tables(self._lattice, tuple(self._terms))
+        capacity = self._lattice.count if highest else 0
         values = (
             capacity * len(self._panels) * self._panel_width + _TABLES_OF_A_STEP * stages * self.levels * self.stride
         )
@@ -93,7 +101,6 @@ class Layout:
             f"keeping up to {capacity} modes for each of {self.width} unknowns",
             "use fewer unknowns or a larger rtol, or spread a diffusion problem over machines with comm",
         )
-        rows = capacity * len(self._panels)
         return Memory(
             tableau=self._tableau,
             rates=self._lattice.rates[:capacity],
@@ -101,27 +108,24 @@ class Layout:
             widening=self._widening,
             fastest=self._tolerance ** (-1 / (3 - highest)),
             variants=self._variants,
-            terms=self._with_density(terms),
-            powers=self._lattice.powers(terms[:, ORDER]) if capacity else np.zeros((len(terms), 0)),
+            terms=terms.copy(),
+            powers=powers.copy() if is_variable else powers if capacity else (len(terms), 0),
             sums=np.array(self._sums),
             panels=np.array(self._panels, np.int64).reshape(-1, 3),
             identity=self._identity,
-            modes=aligned_zeros(rows, self._panel_width) if self.width > LANES else np.zeros((rows, self._panel_width)),
-            weights=np.empty((sums * self._variants, capacity)),
-            moments=np.empty((stages + 1, capacity)),
-            work=np.empty((2 * capacity + 1, stages)),
-            local=np.empty((sums * stages, stages)),
-            recalling=np.empty((sums * capacity, stages)),
-            decays=np.empty((2 * capacity + (stages + 1) ** 2, 1)),
-            shifts=np.empty((stages // 2, len(self.fading)), complex),
-            increments=np.zeros((self.levels * stages, self.stride)),
-            past=np.empty((stages, self.stride)),
-            scratch=np.zeros((2 * SHIFT * threads, self._panel_width)),
+            modes=(capacity * len(self._panels), self._panel_width),
+            weights=(sums * self._variants, capacity),
+            moments=(stages + 1, capacity),
+            on_ones=(capacity + 1, stages),
+            work=(capacity + (stages + 1) ** 2, 1),
+            local=(sums * stages, stages),
+            recalling=(sums * capacity, stages),
+            decays=(capacity + 1, 1),
+            shifts=(stages // 2, len(self.fading)),
+            increments=(self.levels * stages, self.stride),
+            past=(stages, self.stride),
+            scratch=(2 * SHIFT * threads, self._panel_width),
         )
-
-    def _with_density(self, terms: Array) -> Array:
-        terms[:, DENSITY] = self._lattice.density(terms[:, ORDER])
-        return terms
 
     def order_reader(self, frame: Memory, times: Array, fading: Array) -> Callable[[], None]:
         """A hook that gives each stage the weights of the order at its time."""
@@ -133,7 +137,8 @@ class Layout:
             fading[:] = 1 - orders.max(axis=0)
             if not frame.is_weighed or not np.array_equal(frame.terms[:, ORDER], orders.T.ravel()):
                 frame.terms[:, ORDER], frame.is_weighed = orders.T.ravel(), False
-                frame.powers[:] = self._lattice.powers(self._with_density(frame.terms)[:, ORDER])
+                frame.terms[:, DENSITY] = self._lattice.density(frame.terms[:, ORDER])
+                frame.powers[:] = self._lattice.powers(frame.terms[:, ORDER])
 
         return read_orders
 

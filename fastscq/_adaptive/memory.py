@@ -51,7 +51,8 @@ class Memory(Frame):
     count: int
     weights: Table
     moments: Table  # u^m / det(u): a row for each m
-    work: Table
+    on_ones: Table  # R 1: a row for each mode
+    work: Table  # one column
     local: Table  # a matrix for each sum
     recalling: Table  # len(rates) rows for each sum
     decays: Table
@@ -112,8 +113,8 @@ def _weigh(memory: Memory) -> None:
 
 @kernel(inner=True)
 def _tabulate_modes(memory: Memory) -> None:
-    """What depends on the rates and the step alone. Leaves the moments, and then R 1, by rows in `work`."""
-    tableau, count, moments, work = memory.tableau, memory.count, memory.moments, memory.work
+    """What depends on the rates and the step alone."""
+    tableau, count, moments = memory.tableau, memory.count, memory.moments
     stages, products, decays = tableau.stages, moments[tableau.stages], memory.decays
     first, scale = moments[0], memory.step * memory.unit
     for j in range(count):
@@ -124,13 +125,12 @@ def _tabulate_modes(memory: Memory) -> None:
             first[j] = fma(first[j], products[j], coefficient)
     for j in range(count):
         first[j] = 1 / first[j]
-    for j in range(count):
-        moment, row = first[j], work[j]
-        for power in range(stages):
-            moments[power, j] = row[power] = moment
-            moment *= products[j]
+    for power in range(1, stages):
+        row, lower = moments[power], moments[power - 1]
+        for j in range(count):
+            row[j] = lower[j] * products[j]
     zero = np.int64(0)
-    multiply(tableau, work[count:], moments, tableau.on_ones, (zero, count, stages, stages, zero))
+    multiply(tableau, memory.on_ones, moments, tableau.on_ones, (zero, count, stages, stages, zero))
     multiply(tableau, decays, moments, tableau.on_nodes, (zero, count, np.int64(1), stages, zero))
     for j in range(count):
         decays[j, 0] *= -products[j]
@@ -141,22 +141,23 @@ def _tabulate_sum(memory: Memory, row: int, on_last: float, on_slope: float) -> 
     """For one row of `weights`: its stages' part of the sum's two matrices, and its part of the shifts."""
     tableau, count, zero, one = memory.tableau, memory.count, np.int64(0), np.int64(1)
     stages, number, variant = tableau.stages, row // memory.variants, row % memory.variants
-    weights, moments, entries = (
-        memory.decays[count:],
-        memory.decays[2 * count :],
-        memory.decays[2 * count + stages + 1 :],
-    )
+    weights, moments, entries = memory.work[:count].flat, memory.work[count:], memory.work[count + stages + 1 :]
     for j in range(count):
-        weights[j, 0] = memory.weights[row, j] + (on_last if j == count - 1 else 0.0)
-    multiply(tableau, moments, memory.work, weights, (zero, stages, one, count, zero))
+        weights[j] = memory.weights[row, j] + (on_last if j == count - 1 else 0.0)
+    for power in range(0, stages, 4):  # four sums at once hide the time that an addition takes
+        rows, a, b, c, d = memory.moments[power:], 0.0, 0.0, 0.0, 0.0
+        for j in range(count):
+            a, b = fma(weights[j], rows[0, j], a), fma(weights[j], rows[1, j], b)
+            c, d = fma(weights[j], rows[2, j], c), fma(weights[j], rows[3, j], d)
+        moments[power, 0], moments[power + 1, 0], moments[power + 2, 0], moments[power + 3, 0] = a, b, c, d
     moments[stages, 0] = on_slope / memory.step
     multiply(tableau, entries, tableau.moment_parts, moments, (zero, stages * (stages + 1), one, stages + 1, zero))
     local, recalling = memory.local[number * stages :], memory.recalling[number * len(memory.rates) :]
-    for i in range(variant, stages, memory.variants):
+    for i in range(variant, stages if memory.variants == 1 else variant + 1):
         for k in range(stages):
             local[k, i] = entries[k * stages + i, 0]
         for j in range(count):
-            recalling[j, i] = weights[j, 0] * memory.work[count + j, i]
+            recalling[j, i] = weights[j] * memory.on_ones[j, i]
     eigenvalues = as_complex(entries[stages * stages :].flat)
     for k in range(stages // 2):
         shift = eigenvalues[k] * (1 / memory.variants)

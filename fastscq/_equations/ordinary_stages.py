@@ -57,10 +57,10 @@ def ordinary_stages(
     pattern, jacobian = linearisation.pattern, linearisation.frame(counts)
     masses = pattern.identity if mass is None else pattern.values(mass)
     stages = _OrdinaryStages(
-        times=np.zeros(count),
-        states=np.zeros((count, stride)),
-        slopes=np.zeros((count, stride)),
-        operated=np.zeros((count, stride)),
+        times=(count,),
+        states=(count, stride),
+        slopes=(count, stride),
+        operated=(count, stride),
         evaluate=Hook(_evaluate),
         linearise=Hook(_linearise),
         pencil=new_pencil(pattern, masses, jacobian.values, count // 2),

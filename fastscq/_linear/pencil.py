@@ -103,12 +103,12 @@ def new_pencil(
     pencil = Pencil(
         factor=Hook(_factor),
         solve=Hook(_solve),
-        stiffness=np.zeros(pattern.size),
+        stiffness=(pattern.size,),
         starts=pattern.starts,
         rows=pattern.rows,
         mass=mass,
         jacobian=jacobian,
-        work=np.zeros((3, pattern.size)),
+        work=(3, pattern.size),
         system=new_system(pattern, complex, count, ITERATED_GROWTH, has_sums=sums is not None),
     )
     if sums is not None:

@@ -26,13 +26,12 @@ def new_system(
 ) -> System:
     """Room for the factors of `count` matrices. Only with `tracks_sign` is `is_negative` sure to be set."""
     size = pattern.size
-    system: System = (ComplexSystem if np.dtype(dtype).kind == "c" else RealSystem)(
-        values=np.zeros(len(pattern.rows), dtype), vector=np.zeros(size, dtype)
-    )
-    if has_sums:
-        system.sums = np.zeros(size, dtype)
+    kind = ComplexSystem if np.dtype(dtype).kind == "c" else RealSystem
+    shapes: dict[str, Any] = {"values": (len(pattern.rows),), "vector": (size,), "sums": (size * has_sums,)}
     if pattern.is_dense:
-        system.factors, system.pivots = np.zeros((count, size * size), dtype), np.zeros((count, size), np.int64)
+        shapes |= {"factors": (count, size * size), "pivots": (count, size)}
+    system: System = kind(**shapes)
+    if pattern.is_dense:
         system.factor, system.solve = Hook(dense.factor), Hook(dense.solve)
         if size >= dense.LAPACK_FROM:
             lapack = functools.partial(dense.factor_by_lapack, system.factors, system.pivots, system.cell("which"))

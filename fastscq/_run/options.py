@@ -14,11 +14,11 @@ ROUNDING = 4 * float(np.finfo(float).eps)
 def _checked_times(t_eval: Any, start: float, end: float) -> Array:
     times = checks.real_vector("t_eval", t_eval)
     slack = ROUNDING * max(abs(start), abs(end))
-    outside = (times < start - slack) | (times > end + slack)
-    if outside.any():
-        raise ValueError(f"t_eval must lie within t_span=({start}, {end}), but holds {times[outside][0]}")
-    if np.any(times[1:] < times[:-1]):
+    if np.count_nonzero(times[1:] < times[:-1]):
         raise ValueError("t_eval must not decrease; sort it with numpy.sort")
+    for time in times[:1].tolist() + times[-1:].tolist():
+        if not start - slack <= time <= end + slack:
+            raise ValueError(f"t_eval must lie within t_span=({start}, {end}), but holds {time}")
     return times
 
 

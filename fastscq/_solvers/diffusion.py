@@ -59,7 +59,7 @@ def solve_diffusion(
 
     With `FEM1D`, and m = 0, 1 or 2 for its geometry, the equation is
 
-        capacity D^alpha u + velocity u_x = x^-m (x^m diffusivity mobility(u) u_x)_x - reaction u + source + nonlinear(u)
+    capacity D^alpha u + velocity u_x = x^-m (x^m diffusivity mobility(u) u_x)_x - reaction u + source + nonlinear(u)
 
     With `Matrices`, it is mass D^alpha u + stiffness u = source(t) + mass nonlinear(u).
 

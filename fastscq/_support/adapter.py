@@ -5,6 +5,7 @@ So a new function costs only its own compilation, and a recompiled one is never 
 
 import functools
 import hashlib
+import weakref
 from typing import Any
 
 import numba
@@ -209,6 +210,8 @@ def _state_types(dimensions: tuple[int, ...], is_complex: bool) -> tuple[Any, ..
 
 _adapter_type = functools.lru_cache(maxsize=256)(_AdapterType)
 _NO_ARGUMENTS = types.Tuple(())
+# For a function's machine code: the types of its last states and extra arguments, its adapter's type and its address.
+_reached: weakref.WeakKeyDictionary[Any, tuple[Any, Any, Any, int]] = weakref.WeakKeyDictionary()
 
 
 def attach(call: Call, function: Any, args: tuple[Any, ...], dimensions: tuple[int, ...], is_complex: bool) -> Any:
@@ -222,12 +225,15 @@ def attach(call: Call, function: Any, args: tuple[Any, ...], dimensions: tuple[i
         compiled = _specialisation(function, (types.float64, *states, *extra))
         if compiled.objectmode:
             return None
-        signature = compiled.signature
-        kind = _adapter_type(signature.return_type, tuple(signature.args), states, extra, is_complex)
-        call.evaluate = Hook(_adapt_complex if is_complex else _adapt_real, signature=kind)
+        if (known := _reached.get(compiled.library)) is None or known[0] is not states or known[1] is not extra:
+            signature = compiled.signature
+            kind = _adapter_type(signature.return_type, tuple(signature.args), states, extra, is_complex)
+            entry = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+            known = _reached[compiled.library] = states, extra, kind, entry
+        call.evaluate = Hook(_adapt_complex if is_complex else _adapt_real, signature=known[2])
         memory = _hold(args) if args else None
     except (NumbaError, ValueError, TypeError, KeyError):
         return None
-    call.function = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    call.function = known[3]
     call.arguments = 0 if memory is None else memory.data
     return compiled, memory, args  # some arguments, such as records, only borrow their memory

@@ -158,7 +158,7 @@ def array(name: str, value: Any) -> Array:
     """A finite float64 or complex128 array, which may share the caller's memory."""
     values = numeric(name, value)
     finite = np.isfinite(values)
-    if not finite.all():
+    if np.count_nonzero(finite) < finite.size:
         raise ValueError(f"{name} must be finite, but holds {values[~finite][0]}{_first_index(~finite)}")
     return values
 

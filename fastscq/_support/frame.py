@@ -6,6 +6,8 @@ frame does. Kernels call each other through a frame's hooks, so that only the pa
 
 import array
 import ctypes
+import functools
+import math
 import typing
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -31,6 +33,7 @@ from .native import call_python, emit_call
 from .views import ViewType, packed
 
 _WORD = ir.IntType(64)
+_LINE = 64  # bytes of a cache line
 _HOOK = types.UniTuple(types.int64, 2)
 
 
@@ -111,10 +114,19 @@ class Hook:
         self.work, self.frame, self._signature = work, frame, signature
 
     def words(self, holder: "Frame") -> tuple[int, int]:
-        if not hasattr(self.work, "py_func"):
-            return kernel_address(_call_python, types.int64), id(self.work)
+        work = self.work
+        if not hasattr(work, "py_func"):
+            return kernel_address(_call_python, types.int64), id(work)
         frame = self.frame or holder
-        return kernel_address(self.work, self._signature or frame.numba_type), frame.address
+        if self._signature is not None:
+            return kernel_address(work, self._signature), frame.address
+        return _entry_for(work, type(frame)), frame.address
+
+
+@functools.cache
+def _entry_for(work: Any, frame_class: type["Frame"]) -> int:
+    """A class hashes far faster than its Numba type."""
+    return kernel_address(work, frame_class.numba_type)
 
 
 @intrinsic
@@ -156,82 +168,114 @@ def _field_type(annotation: Any) -> Any:
     return annotation.numba_type
 
 
-def _number_property(word: int, kind: Any) -> property:
-    memory, convert = ("_floats", float) if kind == types.float64 else ("_words", int if kind == types.int64 else bool)
-
-    def put(frame: "Frame", value: Any) -> None:
-        frame.__dict__[memory][word] = convert(value)
-
-    return property(lambda frame: convert(frame.__dict__[memory][word]), put)
+_Setter = Callable[["Frame", Any], None]
 
 
-class _Held:
-    """A field that points to something. Reading it finds the object itself, in the frame's `__dict__`."""
+def _number_field(name: str, word: int, kind: Any) -> tuple[Callable[["Frame"], Any], _Setter]:
+    def put_float(frame: "Frame", value: Any) -> None:
+        frame._floats[word] = value
 
-    def __init__(self, name: str, word: int, kind: Any) -> None:
-        self.name, self.word, self.kind = name, word, kind
+    def put_whole(frame: "Frame", value: Any) -> None:
+        frame._words[word] = int(value)
 
-
-class _HeldView(_Held):
-    def __get__(self, frame: "Frame", owner: type) -> Array:
-        values = frame.__dict__.get(self.name)
-        return np.zeros((0,) * self.kind.dimensions, self.kind.stored_as) if values is None else values
-
-    def __set__(self, frame: "Frame", values: Any) -> None:
-        kind, words, word = self.kind, frame._words, self.word
-        if values.dtype != kind.stored_as or values.ndim != kind.dimensions:
-            raise TypeError(f"{self.name} takes a {kind}, got {values.ndim} dimensions of {values.dtype}")
-        # from_buffer refuses memory that is strided or read-only.
-        words[word] = ctypes.addressof(ctypes.c_char.from_buffer(values)) if values.size else 0
-        for length in values.shape:
-            word += 1
-            words[word] = length
-        frame.__dict__[self.name] = values
+    if kind == types.float64:
+        return lambda frame: frame._floats[word], put_float
+    return (lambda frame: frame._words[word]) if kind == types.int64 else (
+        lambda frame: frame._words[word] != 0
+    ), put_whole
 
 
-class _HeldHook(_Held):
-    def __set__(self, frame: "Frame", hook: Hook | None) -> None:
-        frame._words[self.word], frame._words[self.word + 1] = hook.words(frame) if hook else (0, 0)
-        frame.__dict__[self.name] = hook
+def _view_field(name: str, word: int, kind: ViewType) -> tuple[Callable[["Frame"], Any], _Setter]:
+    dtype, dimensions, nothing = kind.stored_as, kind.dimensions, np.zeros((0,) * kind.dimensions, kind.stored_as)
+    address_of, first_byte = ctypes.addressof, ctypes.c_char.from_buffer  # which refuses strided or read-only memory
+
+    def put(frame: "Frame", values: Any) -> None:
+        shape, words = values.shape, frame._words
+        if len(shape) != dimensions or (values.dtype is not dtype and values.dtype != dtype):
+            raise TypeError(f"{name} takes a {kind}, got {values.ndim} dimensions of {values.dtype}")
+        words[word] = 0 if 0 in shape else address_of(first_byte(values))
+        words[word + 1], words[word + dimensions] = shape[0], shape[-1]
+        frame._held[name] = values
+
+    def get(frame: "Frame") -> Array:
+        values = frame._held.get(name)
+        if values is None and name in frame._carved:
+            first, shape = frame._carved[name]
+            values = frame._held[name] = np.ndarray(shape, dtype, frame._arena, first)
+        return nothing if values is None else values
+
+    return get, put
 
 
-class _HeldFrame(_Held):
-    def __set__(self, frame: "Frame", other: "Frame") -> None:
-        frame._words[self.word] = other.address
-        frame.__dict__[self.name] = other
+def _link_field(name: str, word: int, kind: Any) -> tuple[Callable[["Frame"], Any], _Setter]:
+    def put_hook(frame: "Frame", hook: Hook | None) -> None:
+        frame._words[word], frame._words[word + 1] = hook.words(frame) if hook else (0, 0)
+        frame._held[name] = hook
+
+    def put_frame(frame: "Frame", other: "Frame") -> None:
+        frame._words[word], frame._held[name] = other.address, other
+
+    return lambda frame: frame._held.get(name), put_hook if kind == _HOOK else put_frame
+
+
+@functools.lru_cache(maxsize=256)
+def _carving(frame_class: type["Frame"], shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> tuple[Any, ...]:
+    """For views that share one block of memory: the frame's words, each view's first byte, and the block's size."""
+    words, firsts, carved, size = frame_class._blank[:], [], {}, 0
+    for name, shape in shapes:
+        word, kind = frame_class.numba_type.fields[name]
+        if len(shape) != kind.dimensions:
+            raise TypeError(f"{name} takes a {kind}, got the shape {shape}")
+        words[word + 1], words[word + kind.dimensions] = shape[0], shape[-1]
+        firsts.append((word, size))
+        carved[name] = size, shape
+        size += -(-math.prod(shape) * kind.stored_as.itemsize // _LINE) * _LINE
+    return words, firsts, carved, size
 
 
 class Frame:
     """Subclasses declare fields by annotation: float, int, bool, the kinds in `views`, `Hook`, or another frame.
 
     Python and kernels read and write the same numbers. A field that was not given is zero, empty or does nothing.
+    A shape given for a view stands for zeros, which cost far less to set up than an array of their own.
     """
 
     numba_type: ClassVar[FrameType]
     _numba_type_: ClassVar[FrameType]  # where Numba looks
     _blank: ClassVar[array.array]
+    _setters: ClassVar[dict[str, _Setter]] = {}
 
     def __init_subclass__(cls) -> None:
         fields = dict(cls.numba_type.fields) if hasattr(cls, "numba_type") else {}  # a base's fields come first
         word = sum(_word_count(kind) for _, kind in fields.values())
+        cls._setters = dict(cls._setters)
         for name, annotation in cls.__annotations__.items():
             kind = _field_type(annotation)
-            if kind in _NUMBERS.values():
-                setattr(cls, name, _number_property(word, kind))
-            else:
-                held = _HeldView if isinstance(kind, ViewType) else _HeldHook if kind == _HOOK else _HeldFrame
-                setattr(cls, name, held(name, word, kind))
+            field = _view_field if isinstance(kind, ViewType) else _link_field
+            getter, cls._setters[name] = (_number_field if kind in _NUMBERS.values() else field)(name, word, kind)
+            setattr(cls, name, property(getter, cls._setters[name]))
             fields[name] = word, kind
             word += _word_count(kind)
         cls.numba_type = cls._numba_type_ = FrameType(cls.__name__, fields)
         cls._blank = array.array("q", bytes(8 * word))
 
     def __init__(self, **fields: Any) -> None:
-        self._words = self._blank[:]
-        self._floats = memoryview(self._words).cast("B").cast("d")
-        self.address = self._words.buffer_info()[0]
+        setters, shapes = self._setters, tuple([item for item in fields.items() if type(item[1]) is tuple])
+        blank, firsts, self._carved, size = _carving(type(self), shapes)
+        self._words = words = blank[:]
+        self._floats = memoryview(words).cast("B").cast("d")
+        self._held: dict[str, Any] = {}
+        self.address = words.buffer_info()[0]
+        if shapes:
+            block = np.zeros(size + _LINE, np.uint8)
+            base = ctypes.addressof(ctypes.c_char.from_buffer(block))
+            skip = -base % _LINE
+            self._arena = block[skip:]
+            for word, first in firsts:
+                words[word] = base + skip + first
         for name, value in fields.items():
-            setattr(self, name, value)
+            if type(value) is not tuple:
+                setters[name](self, value)
 
     def __reduce__(self) -> Any:
         raise TypeError("a frame holds addresses, so it cannot be copied or pickled")

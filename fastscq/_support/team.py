@@ -25,7 +25,7 @@ class Team:
         return np.asarray(values)
 
     def any(self, flag: Any) -> bool:
-        return bool(self.max(float(flag)))
+        return bool(flag if self.size == 1 else self.max(float(flag)))
 
     def gather(self, value: Value) -> list[Value]:
         """Every rank's value."""
