@@ -45,12 +45,20 @@ def _useful_degree(step: Step) -> int:
 def _follow_series(step: Step, degree: int) -> None:
     """The increments of the step in hand, read from the last series."""
     tableau, increments, basis = step.tableau, step.memory.increments, step.basis
-    stages, at_start, terms = tableau.stages, basis[0], basis[1]
-    legendre_terms(step.series_start, at_start[:degree])
+    stages, x = tableau.stages, basis[0]
+    start, ratio = 2 * step.series_start - 1, 2 * step.h / step.series_length
     for k in range(stages):
-        legendre_terms(step.series_start + tableau.nodes[k] * step.h / step.series_length, terms[:degree])
-        for m in range(degree):
-            basis[2 + m, k] = terms[m] - at_start[m]
+        x[k] = basis[2, k] = fma(tableau.nodes[k], ratio, start)
+        basis[1, k] = 1.0
+    for m in range(1, degree):  # row 1 + m holds P_m
+        keep, lower, upper, higher = m / (m + 1), basis[m], basis[m + 1], basis[m + 2]
+        for k in range(stages):
+            higher[k] = fma(1 + keep, x[k] * upper[k], -keep * lower[k])
+    at_start = 1.0
+    for m in range(degree):
+        at_start *= start  # which is 1 or -1
+        for k in range(stages):
+            basis[2 + m, k] -= at_start
     for first in range(0, len(increments), stages):
         combine(tableau, increments[first:], basis[2 : 2 + degree], step.series[first:])
 

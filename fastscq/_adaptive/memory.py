@@ -51,7 +51,8 @@ class Memory(Frame):
     count: int
     weights: Table
     moments: Table  # u^m / det(u): a row for each m
-    on_ones: Table  # R 1: a row for each mode
+    weighted: Table  # the moments times one set of weights
+    variant: Table  # `recalling` for one set of weights, where there are several
     work: Table  # one column
     local: Table  # a matrix for each sum
     recalling: Table  # len(rates) rows for each sum
@@ -130,7 +131,6 @@ def _tabulate_modes(memory: Memory) -> None:
         for j in range(count):
             row[j] = lower[j] * products[j]
     zero = np.int64(0)
-    multiply(tableau, memory.on_ones, moments, tableau.on_ones, (zero, count, stages, stages, zero))
     multiply(tableau, decays, moments, tableau.on_nodes, (zero, count, np.int64(1), stages, zero))
     for j in range(count):
         decays[j, 0] *= -products[j]
@@ -141,23 +141,34 @@ def _tabulate_sum(memory: Memory, row: int, on_last: float, on_slope: float) -> 
     """For one row of `weights`: its stages' part of the sum's two matrices, and its part of the shifts."""
     tableau, count, zero, one = memory.tableau, memory.count, np.int64(0), np.int64(1)
     stages, number, variant = tableau.stages, row // memory.variants, row % memory.variants
-    weights, moments, entries = memory.work[:count].flat, memory.work[count:], memory.work[count + stages + 1 :]
-    for j in range(count):
-        weights[j] = memory.weights[row, j] + (on_last if j == count - 1 else 0.0)
-    for power in range(0, stages, 4):  # four sums at once hide the time that an addition takes
-        rows, a, b, c, d = memory.moments[power:], 0.0, 0.0, 0.0, 0.0
+    weights, weighted, moments, entries = memory.weights[row], memory.weighted, memory.work, memory.work[stages + 1 :]
+    for power in range(stages):
+        target, source = weighted[power], memory.moments[power]
         for j in range(count):
-            a, b = fma(weights[j], rows[0, j], a), fma(weights[j], rows[1, j], b)
-            c, d = fma(weights[j], rows[2, j], c), fma(weights[j], rows[3, j], d)
+            target[j] = weights[j] * source[j]
+        if count:
+            target[count - 1] += on_last * source[count - 1]
+    for power in range(0, stages, 4):  # four sums at once hide the time that an addition takes
+        rows, a, b, c, d = weighted[power:], 0.0, 0.0, 0.0, 0.0
+        for j in range(count):
+            a, b, c, d = a + rows[0, j], b + rows[1, j], c + rows[2, j], d + rows[3, j]
         moments[power, 0], moments[power + 1, 0], moments[power + 2, 0], moments[power + 3, 0] = a, b, c, d
     moments[stages, 0] = on_slope / memory.step
     multiply(tableau, entries, tableau.moment_parts, moments, (zero, stages * (stages + 1), one, stages + 1, zero))
     local, recalling = memory.local[number * stages :], memory.recalling[number * len(memory.rates) :]
-    for i in range(variant, stages if memory.variants == 1 else variant + 1):
-        for k in range(stages):
-            local[k, i] = entries[k * stages + i, 0]
-        for j in range(count):
-            recalling[j, i] = weights[j] * memory.on_ones[j, i]
+    is_whole = memory.variants == 1
+    multiply(
+        tableau,
+        recalling if is_whole else memory.variant,
+        weighted,
+        tableau.on_ones,
+        (zero, count, stages, stages, zero),
+    )
+    for j in range(0 if is_whole else count):
+        recalling[j, variant] = memory.variant[j, variant]
+    every_entry = local.flat
+    for entry in range(variant, stages * stages, memory.variants):
+        every_entry[entry] = entries[entry, 0]
     eigenvalues = as_complex(entries[stages * stages :].flat)
     for k in range(stages // 2):
         shift = eigenvalues[k] * (1 / memory.variants)

@@ -75,7 +75,7 @@ class Step(Frame):
     backup: Table
     sizes: Floats
     series: Table  # Legendre coefficients of the increments on each level; then, with a free term, of y's
-    series_start: float  # where t lies on the series' step, from 0 to 1
+    series_start: float  # where t lies on the series' step: 0 or 1
     series_length: float
     series_sizes: Floats  # those of its roughest column; zero for no series
     basis: Table

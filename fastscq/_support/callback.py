@@ -78,17 +78,21 @@ class Callback:
         self.state_shape, self.dtype, self.lags = state_shape or (), dtype, lags
         self.is_complex = np.dtype(dtype).kind == "c"
         parts, lagged_shape = 1 + self.is_complex, (lags, *(state_shape or ()))
-        self.point, self.value = np.zeros(parts * math.prod(lagged_shape[1:])), np.zeros(parts * math.prod(shape))
-        self.lagged = np.zeros(lags * len(self.point))
-        self.frame = Call(point=self.point, value=self.value, lagged=self.lagged, shape=np.array(lagged_shape))
+        floats = parts * math.prod(lagged_shape[1:])
+        self.point, self.value = np.zeros(floats), np.zeros(parts * math.prod(shape))
+        self.frame = Call(point=self.point, value=self.value, shape=np.array(lagged_shape))
+        if lags:
+            self.frame.lagged = np.zeros(lags * floats)
+        self.lagged = self.frame.lagged
         self.address = self.frame.address
         shapes = [] if state_shape is None else [state_shape, lagged_shape][: 1 + bool(lags)]
         self._compiled = is_jitted(function) and adapter.attach(
             self.frame, function, args, tuple(map(len, shapes)), self.is_complex
         )
         if not self._compiled:
-            floats = (self.point, self.lagged)
-            states = [values.view(dtype).reshape(own) for values, own in zip(floats, shapes, strict=False)]
+            states = [
+                values.view(dtype).reshape(own) for values, own in zip((self.point, self.lagged), shapes, strict=False)
+            ]
             value = self.value.view(dtype).reshape(shape)
             self.frame.evaluate = Hook(_plain_call(name, function, args, self.frame.cell("t"), states, value))
 

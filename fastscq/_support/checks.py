@@ -2,7 +2,6 @@
 
 import cmath
 import datetime
-import math
 import numbers
 import os
 import reprlib
@@ -16,6 +15,7 @@ Array: TypeAlias = NDArray[Any]
 
 MAX_STEPS = 2**46
 MAX_ORDER = 20
+_PLAIN = (float, int, np.float64)  # numbers that need no slow checks
 
 
 def shown(value: object) -> str:
@@ -39,8 +39,8 @@ def _refuse_time(name: str, value: Any) -> None:
 
 def number(name: str, value: Any) -> Any:
     """A finite float, or a complex if the imaginary part is not zero."""
-    if type(value) is float and math.isfinite(value):
-        return value
+    if type(value) in _PLAIN and -1e308 < value < 1e308:
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0 and not np.ma.is_masked(value):
         value = value[()]
     _refuse_time(name, value)
@@ -174,11 +174,12 @@ def real_vector(name: str, value: Any) -> Array:
 
 
 def time_span(t_span: Any) -> tuple[float, float]:
-    span = real_vector("t_span", t_span)
+    is_pair = type(t_span) is tuple and len(t_span) == 2 and all(type(time) in _PLAIN for time in t_span)
+    span = [real("t_span", time) for time in t_span] if is_pair else real_vector("t_span", t_span).tolist()
     if len(span) != 2:
         example = f"(0, {span[0]:g})" if len(span) == 1 else "(0, 1), with any output times in t_eval"
         raise ValueError(f"t_span must be a pair (t0, t1), got {shown(t_span)}; write t_span={example}")
-    start, end = span.tolist()
+    start, end = span
     if not start < end:
         raise ValueError(f"t_span must increase, since a fractional equation runs only forwards, got ({start}, {end})")
     return start, end
