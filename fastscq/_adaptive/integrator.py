@@ -13,7 +13,7 @@ from .._run.options import RunOptions
 from .._run.solution import Solution, Stats
 from .._support import files
 from .._support.checks import Array
-from .._support.errors import AccuracyWarning, warn
+from .._support.errors import AccuracyWarning, StepFault, warn
 from .._support.frame import Hook
 from . import loop, stored
 from .build import new_step
@@ -103,7 +103,8 @@ class AdaptiveIntegrator(Integrator):
     def _fail(self, outcome: int) -> None:
         step = self._step
         self.equation.require_repeatable(step.stages.times[-1], step.values[0, : step.width])
-        raise StepError(step.absolute_end, *_FAILURES[outcome])
+        fault = self.equation.fault_after(step.absolute)
+        raise fault or StepError(step.absolute_end, *_FAILURES[outcome])
 
     def _require_progress(self) -> None:
         """Noise, or a jump of f with the state, can hold the steps at a length that would never reach the end."""
@@ -131,6 +132,8 @@ class AdaptiveIntegrator(Integrator):
             self._require_progress()
         except StepError as error:
             self.failure = error
+        except StepFault as fault:
+            self.failure = StepError(step.absolute_end, fault.reason, fault.remedy)
 
     def interrupt(self) -> None:
         self._step.is_interrupted = True

@@ -117,9 +117,14 @@ def close_step(state: OperatorState, width: int) -> bool:
 
 
 class Operator:
-    """The terms on one grid. `taylor` holds the initial data as coefficients of n^k, and is empty for an integral."""
+    """The terms on one grid. `taylor` holds the initial data as coefficients of n^k, and is empty for an integral.
 
-    def __init__(self, terms: Sequence[Term], taylor: Array, grid: Grid, history: str, tol: float) -> None:
+    Ranks that share a state give its `whole_width`, and so choose the same histories.
+    """
+
+    def __init__(
+        self, terms: Sequence[Term], taylor: Array, grid: Grid, history: str, tol: float, whole_width: int = 0
+    ) -> None:
         self.terms, self.taylor, self._steps, width = terms, taylor, grid.steps, taylor.shape[1]
         self.rule = leading_rule([term.rule for term in terms])
         self.scales = [term.coefficient * grid.h**term.rule.alpha for term in terms]
@@ -130,7 +135,9 @@ class Operator:
             known=np.zeros(width),
             spare=np.zeros(width),
         )
-        methods = [choose_method(term.function, len(term.columns), grid.steps, history, tol) for term in terms]
+        methods = [
+            choose_method(term.function, whole_width or len(term.columns), grid.steps, history, tol) for term in terms
+        ]
         self._attach(
             [
                 new_engine(term.function, "real", len(term.columns), grid.steps, method, tol)

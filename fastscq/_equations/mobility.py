@@ -16,7 +16,7 @@ from .._support.checks import Array
 from .._support.errors import StepFault
 from .nonlinear import DIFFERENCE, SLIGHT, largest
 
-_ROUNDING = 1e-13
+_ROUNDING, _PROBES = 1e-13, 32
 _REMEDY = "a mobility must be positive, or 0 at a front; to stop the flow there, take numpy.maximum of it and 0"
 
 
@@ -61,7 +61,8 @@ class Mobility:
                 raise ValueError(
                     f"mobility is {values[is_bad][0]:.6g} at the initial u = {u[is_bad][0]:.6g}; {_REMEDY}"
                 )
-            if not values.any() and not any((self.uncounted(u + side * (size or 1)) > 0).any() for side in (1, -1)):
+            around = np.linspace(u.min() - (size or 1), u.max() + (size or 1), _PROBES)
+            if not values.any() and not (self.uncounted(around) > 0).any():
                 raise ValueError(f"mobility is 0 at and around every initial value, so nothing can diffuse; {_REMEDY}")
 
     def _mobilities(self, u: Array) -> Array:

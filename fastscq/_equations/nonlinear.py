@@ -16,6 +16,7 @@ DIFFERENCE = 1.5e-8
 SLIGHT = 1e-3  # of the solution's size: so far may a discretisation stray outside a function's domain
 _MOST_SINGLY = 16  # so few unknowns are moved one at a time, and more in two halves
 _WEAK_COUPLING = 0.3
+_RIPPLE = 0.5  # from one element to the next, it fades at least so fast
 
 
 def largest(values: Array) -> float:
@@ -28,6 +29,7 @@ class Nonlinear:
     def __init__(self, function: Any, space: Space, initial: Array, counts: Array) -> None:
         self.team, self._space, self._counts = team_of_space(space), space, counts
         self._function: Callable[..., Any] = self.team.guarded(checks.function("nonlinear", function, "nonlinear(u)"))
+        self.ringing = 0.0  # how far the scheme itself may now undershoot
         self._initial_size, self._unknowns = self.team.max([largest(initial), len(initial)])
 
     def uncounted(self, state: Array) -> Array:
@@ -43,11 +45,12 @@ class Nonlinear:
         return values.astype(state.dtype)  # the function may write its next result into the same array
 
     def _undershoots(self, state: Array) -> Array:
-        """The negative values that are slight, or that lie beside a larger positive one, as at the foot of a front."""
-        allowed = np.full(len(state), SLIGHT * max(self._initial_size, self.team.max(largest(state))))
-        mass = self._space.mass
-        if scipy.sparse.issparse(mass) and len(state):
-            allowed = np.maximum(allowed, np.maximum.reduceat(state[mass.indices], mass.indptr[:-1]))
+        """The negative values that are slight, or that ripple out from a larger positive one, as ahead of a front."""
+        size = max(self._initial_size, float(self.team.max(largest(state))))
+        allowed, mass, ripple = np.full(len(state), max(SLIGHT * size, self.ringing)), self._space.mass, state
+        while scipy.sparse.issparse(mass) and len(state) and (-state > allowed).any() and ripple.max() > SLIGHT * size:
+            ripple = np.maximum.reduceat(ripple[mass.indices], mass.indptr[:-1])
+            allowed, ripple = np.maximum(allowed, ripple), _RIPPLE * ripple
         return (state < 0) & (-state <= allowed)
 
     def first_values(self, initial: Array) -> Array:

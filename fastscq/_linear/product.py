@@ -12,11 +12,11 @@ import scipy.sparse
 from .._support.checks import Array
 from .._support.frame import Frame, Hook
 from .._support.jit import kernel
-from .._support.native import fma, larger
+from .._support.native import fma, larger, smaller
 from .._support.views import Floats, Integers, Table
 from .pattern import in_pairs
 
-_MOST_BANDS = 49
+_MOST_BANDS, _BANDS_AT_ONCE = 49, 3
 
 
 class Product(Frame):
@@ -32,17 +32,36 @@ class Product(Frame):
     starts: Integers
 
 
+@kernel(inline=True)
+def _at_edge(product: Product, band: int, source: Floats, target: Floats, first: int, end: int) -> None:
+    """These rows of three bands, of which some leave the matrix there."""
+    for own in range(band, band + _BANDS_AT_ONCE):
+        offset, anchor, values = product.offsets[own], product.anchors[own], product.values[own * product.size :]
+        for i in range(larger(first, -offset), smaller(end, product.size - offset)):
+            target[i] = fma(values[i], fma(anchor, source[i], -source[i + offset]), target[i])
+
+
 @kernel()
 def _by_bands(product: Product) -> None:
-    size = product.size
+    size, offsets, anchors = product.size, product.offsets, product.anchors
     for k in range(len(product.source)):
-        for band in range(len(product.offsets)):
-            offset, anchor = product.offsets[band], product.anchors[band]
-            first = larger(0, -offset)
-            own, other = product.source[k][first:], product.source[k][first + offset :]
-            values, target = product.values[band * size + first :], product.target[k][first:]
-            for i in range(size - abs(offset)):
-                target[i] = fma(values[i], fma(anchor, own[i], -other[i]), target[i])
+        source, whole = product.source[k], product.target[k]
+        for band in range(0, len(offsets), _BANDS_AT_ONCE):
+            first = larger(0, -offsets[band])
+            end = larger(first, size - larger(0, offsets[band + 2]))
+            own, target = source[first:], whole[first:]
+            a, b, c = anchors[band], anchors[band + 1], anchors[band + 2]
+            low = product.values[band * size + first :]
+            middle, high = low[size:], low[2 * size :]
+            if first < end:
+                left, centre = source[first + offsets[band] :], source[first + offsets[band + 1] :]
+                right = source[first + offsets[band + 2] :]
+                for i in range(end - first):
+                    total = fma(low[i], fma(a, own[i], -left[i]), target[i])
+                    total = fma(middle[i], fma(b, own[i], -centre[i]), total)
+                    target[i] = fma(high[i], fma(c, own[i], -right[i]), total)
+            for side in range(2):
+                _at_edge(product, band, source, whole, end * side, size if side else first)
 
 
 @kernel()
@@ -69,6 +88,7 @@ def new_product(matrix: Any, source: Array, target: Array, parts: int = 1, sums:
     product = Product(source=source, target=target, size=size)
     bands, band_of = np.unique(offsets, return_inverse=True)
     if len(bands) <= _MOST_BANDS:
+        bands = np.r_[bands, np.repeat(bands[-1:], -len(bands) % _BANDS_AT_ONCE)]  # these hold zeros
         product.values, product.subtract, offsets = np.zeros(len(bands) * size), Hook(_by_bands), bands
         product.values[band_of * size + entries.row] = entries.data
     else:

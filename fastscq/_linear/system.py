@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._support.checks import Array
 from .._support.frame import Hook
 from . import banded, dense, tridiagonal
 from .interface import ComplexSystem, RealSystem, System
@@ -22,7 +23,13 @@ def is_cheap(pattern: Pattern) -> bool:
 
 
 def new_system(
-    pattern: Pattern, dtype: Any, count: int, most_growth: float, has_sums: bool = False, tracks_sign: bool = False
+    pattern: Pattern,
+    dtype: Any,
+    count: int,
+    most_growth: float,
+    has_sums: bool = False,
+    tracks_sign: bool = False,
+    vector: Array | None = None,
 ) -> System:
     """Room for the factors of `count` matrices. Only with `tracks_sign` is `is_negative` sure to be set."""
     size = pattern.size
@@ -30,7 +37,7 @@ def new_system(
     shapes: dict[str, Any] = {"values": (len(pattern.rows),), "vector": (size,), "sums": (size * has_sums,)}
     if pattern.is_dense:
         shapes |= {"factors": (count, size * size), "pivots": (count, size)}
-    system: System = kind(**shapes)
+    system: System = kind(**shapes if vector is None else shapes | {"vector": vector})
     if pattern.is_dense:
         system.factor, system.solve = Hook(dense.factor), Hook(dense.solve)
         if size >= dense.LAPACK_FROM:

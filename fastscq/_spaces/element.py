@@ -16,6 +16,7 @@ class Element:
         inner = legendre.legroots(legendre.legder([0] * degree + [1]))
         self.nodes = np.r_[0, (1 + (inner - inner[::-1]) / 2) / 2, 1]
         self._coefficients = np.linalg.inv(legendre.legvander(2 * self.nodes - 1, degree))
+        self.top_coefficients = self._coefficients[-1]  # each basis function's, as a series of Legendre polynomials
         points, weights = legendre.leggauss(degree + 2)
         self.points, self.weights = (1 + points) / 2, weights / 2
         self.values = self.basis(self.points)

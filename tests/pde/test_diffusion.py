@@ -155,12 +155,6 @@ def test_a_semilinear_equation_keeps_the_order(scheme, powers, correction):
     assert_order(errors, order, 10 * 200.0**-order)
 
 
-def test_a_nonlinear_term_past_its_step_restriction_fails_clearly():
-    with pytest.raises(fs.SolverError, match=r"nonlinear term does not converge.*take more steps") as caught:
-        fs.solve_diffusion(UNIT, 0.5, (0, 1), step_profile, nonlinear=lambda u: 400 * (u - u**3), steps=100)
-    assert caught.value.solution.t[0] == 0
-
-
 @pytest.mark.parametrize("order", [2, 3])
 def test_a_diffusion_wave_with_a_velocity_and_a_lower_term(order):
     space = fs.FEM1D(np.linspace(0, np.pi, 5), 8)

@@ -3,126 +3,174 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
+import scipy.linalg
 
 from ..._equations.diffusion_terms import Terms
 from ..._operators.corrections import fitted_polynomial
 from ..._rules.rule import finite_order, interpolation_rule
 from ..._run.integrator import StepError
-from ..._spaces.sources import tabulated
+from ..._spaces.sources import Signal, tabulated
 from ..._support.checks import Array, as_floats
+from ..._support.errors import StepFault
 from .. import corrections
 from ..corrections import Plan, Start
-from .loop import ITERATING, NOT_FINITE, SOLVED, judge
-from .setting import Setting
-from .system import sparse_solver
+from ..operator import Operator
+from ..settings import Grid
+from . import moments
+from .newton import Newton, Step
+from .system import not_finite
+from .together import TiedSteps
 
-# (a, b, loads) -> the v with mass (operator v + a) + stiffness (interpolation v + b) = loads; rows are steps.
-BlockSolver = Callable[[Array, Array, Array], Array]
-
-
-def _nonlinear_rows(terms: Terms, states: Array) -> Array:
-    return np.array([terms.nonlinear(state) for state in states]) if terms.nonlinear else np.zeros_like(states)
-
-
-def failure(setting: Setting, outcome: int, step: int) -> StepError:
-    if outcome == NOT_FINITE:
-        return StepError(
-            setting.grid.time(step),
-            "the solution is not finite",
-            "check that the source, the boundary data and the nonlinear term are finite there, and that the scheme "
-            "is stable",
-        )
-    limit = abs(setting.operator.lead[0] / setting.interpolation.weights[0])
-    return StepError(
-        setting.grid.time(step),
-        "the iteration for the nonlinear term does not converge",
-        f"it needs |d nonlinear / du| well below {limit:.3g}, a bound that grows like steps^alpha, so take more "
-        "steps; if the solution blows up there, shorten t_span",
-    )
+Sampler = Callable[[Array], Array]  # a row for each time, in steps
+_LEAST_PIVOT = 0.25
 
 
-def _step_by_step(setting: Setting, operator: Array, interpolation: Array) -> BlockSolver:
-    def solve(a: Array, b: Array, loads: Array) -> Array:
-        deviations = np.zeros_like(loads)
-        for n, load in enumerate(loads):
-            deviations[n] = setting.system.solve(
-                a[n] + operator[n] @ deviations, b[n] + interpolation[n] @ deviations, load
+class _Forcing:
+    """The loads of the first steps, and the values that they prescribe, under a correction."""
+
+    def __init__(self, terms: Terms, operator: Operator, grid: Grid, plan: Plan, reads_between: bool) -> None:
+        self._terms, self._grid, self._is_corrected = terms, grid, plan.name == corrections.FIRST_STEPS
+        self._order, self._shift = finite_order(operator.rule), operator.rule.shift
+        has_weights = corrections.first_step_weights(self._order, self._shift).any()
+        wants_window = reads_between and self._is_corrected and has_weights and not terms.is_constant
+        self.window = moments.window(self._order, self._shift, grid.steps) if wants_window else 0
+
+    def _corrected(self, sample: Sampler, shift: float, steps: int, varies: bool) -> Array:
+        order, shifted = self._order, np.arange(1, steps + 1) - shift
+        if not self._is_corrected:
+            return sample(np.maximum(shifted, 0))
+        first = sample(np.arange(order - 1.0))
+        if self._terms.team.any(not np.isfinite(first[:1]).all()):
+            raise ValueError(
+                "the first-steps correction needs a source and boundary data that are finite at t0; "
+                "for singular ones, leave steps out, or give the exponents of the solution as correction"
             )
-        return deviations
+        if self.window and varies:
+            # A constant keeps its own weights, so that a steady state stays one.
+            level = sample(shifted[-1:])
+            shared = moments.shared_forcing(lambda n: sample(n) - level, order, shift, steps, self._terms.team)
+            return level + corrections.first_steps(order, shift, level, steps) + shared
+        polynomial = fitted_polynomial(first)
+        rows = corrections.powers(shifted, polynomial)  # stands for times before t0
+        rows[shifted >= 0] = sample(shifted[shifted >= 0])
+        return rows + corrections.first_steps(order, shift, polynomial, steps)
 
-    return solve
+    def _of_signal(self, signal: Signal, shift: float, steps: int) -> Array:
+        def sample(n: Array) -> Array:
+            return tabulated([signal], self._grid.time(n), self._terms.dtype).T
+
+        return self._corrected(sample, shift, steps, callable(signal.data))
+
+    def _general(self, n: Array) -> Array:
+        return self._terms.loads.general_at(self._grid.time(n), self._terms.dtype)
+
+    def loads(self, steps: int) -> Array:
+        terms = self._terms
+        loads = np.zeros((steps, terms.size), terms.dtype)
+        if terms.loads.general:
+            loads += self._corrected(self._general, self._shift, steps, True)
+        for signal, vector in zip(terms.loads.signals, terms.loads.vectors, strict=True):
+            loads += self._of_signal(signal, self._shift, steps) * vector
+        for signal, unknown in zip(terms.fixed_signals, terms.fixed, strict=True):
+            loads[:, unknown] = self._of_signal(signal, 0.0, steps)[:, 0]
+        return loads
+
+    def polynomial(self, taylor: Array, shift: float, steps: int) -> Array:
+        """The initial data acts as a forcing too."""
+        rows = corrections.powers(np.arange(1, steps + 1) - shift, taylor)
+        return rows + corrections.first_steps(self._order, shift, taylor, steps) if self._is_corrected else rows
+
+    def filter(self, steps: int) -> Array:
+        """The matrix that takes a plain scheme's response to a constant forcing to the corrected one."""
+        weights = corrections.first_steps(self._order, self._shift, np.ones((1, 1)), steps)[:, 0]
+        column = np.diff(weights + 1, prepend=0)
+        is_invertible = self._is_corrected and abs(column[0]) >= _LEAST_PIVOT
+        return scipy.linalg.toeplitz(column, np.zeros(steps)) if is_invertible else np.eye(steps)
 
 
-def _all_together(setting: Setting, operator: Array, interpolation: Array) -> BlockSolver:
-    terms, kron = setting.terms, scipy.sparse.kron
-    corrections.require_solvable(operator, setting.operator.rule.shift)
-    solver = sparse_solver(
-        kron(terms.mass, operator, "csr")
-        + kron(terms.stiffness, interpolation, "csr")
-        + kron(terms.fixed_rows, np.eye(len(operator)), "csr")
+class _Marcher:
+    """Solves first steps one after the other. `done` counts the rows of `unknowns` that are."""
+
+    def __init__(self, newton: Newton, operator: Array, interpolation: Array) -> None:
+        self._newton, self._operator, self._interpolation = newton, operator, interpolation
+        self._terms = newton.system.terms
+        self.unknowns, self.done = np.zeros((len(operator), self._terms.size), self._terms.dtype), 0
+
+    def march(self, steps: Step) -> None:
+        system, unknowns = self._newton.system, self.unknowns
+        for n in range(self.done, len(steps.load)):
+            known = steps.known[n] + self._operator[n, :n] @ unknowns[:n]
+            step = Step(known, steps.mean[n] + self._interpolation[n, :n] @ unknowns[:n], steps.load[n])
+            if self._terms.nonlinear or system.needs_iteration:
+                unknowns[n] = self._newton.solve(step)
+            else:
+                unknowns[n] = system(*step)
+            if self._terms.team.any(not np.isfinite(unknowns[n]).all()):
+                raise not_finite()
+            self.done += 1
+
+    def march_filtered(self, steps: Step, matrix: Array) -> None:
+        """The correction makes stiff modes swing far beyond their true values, which a nonlinear term must not see.
+
+        But a corrected run is a plain run through a short filter. So the plain run is solved, and then filtered.
+        """
+        inverse = scipy.linalg.solve_triangular(matrix, np.eye(len(matrix)), lower=True)
+        try:
+            self.march(Step(*(_lower_product(inverse, rows) for rows in steps)))
+        finally:
+            self.unknowns[: self.done] = _lower_product(matrix[: self.done], self.unknowns)
+
+
+def _lower_product(matrix: Array, rows: Array) -> Array:
+    """With a lower triangle, whose zeros must not meet a later row that is not finite."""
+    products = [weights[: n + 1] @ rows[: n + 1] for n, weights in enumerate(matrix)]
+    return np.array(products).reshape(len(matrix), rows.shape[1])
+
+
+def solved_start(newton: Newton, operator: Operator, grid: Grid, plan: Plan, reads_between: bool) -> Start:
+    terms, rule, least = newton.system.terms, operator.rule, operator.start_length(plan)
+    forcing = _Forcing(terms, operator, grid, plan, reads_between)
+    is_filtered = terms.nonlinear is not None and plan.name == corrections.FIRST_STEPS
+    filtered = min(2 * finite_order(rule), grid.steps) * is_filtered
+    count = max(least, forcing.window or filtered)
+
+    taylor, unknowns = operator.taylor.view(terms.dtype), slice(terms.size)
+    loads = forcing.loads(count)
+    loads[:, terms.fixed] -= forcing.polynomial(taylor[:, terms.fixed], 0.0, count)
+    matrices, known = operator.start_system(plan, count)
+    steps = Step(
+        known.view(terms.dtype)[:, unknowns], forcing.polynomial(taylor[:, unknowns], rule.shift, count), loads
     )
-    return lambda a, b, loads: (
-        solver((loads.T - terms.mass @ a.T - terms.stiffness @ b.T).ravel()).reshape(loads.T.shape).T
-    )
+    (matrix,) = (matrix[:, 1:] for matrix in matrices.values())
+    interpolation = corrections.start_matrix(interpolation_rule(rule), plan.interpolation, count)[:, 1:]
+
+    marcher = _Marcher(newton, matrix, interpolation)
+    try:
+        if plan.name == corrections.STARTING_WEIGHTS:
+            corrections.require_solvable(matrix, rule.shift)
+            guess = _plain_run(newton, operator, steps) if terms.nonlinear else marcher.unknowns
+            marcher.unknowns, marcher.done = TiedSteps(newton, matrix, interpolation).solve(steps, guess), count
+        elif filtered:
+            marcher.march_filtered(steps, forcing.filter(count)[:filtered, :filtered])
+        marcher.march(steps)
+    except StepFault as fault:
+        if marcher.done < least:  # after that, the time loop meets the fault, and reports the steps before it
+            raise StepError(grid.time(1), fault.reason, fault.remedy) from None
+
+    n = np.arange(marcher.done + 1)
+    deviations = np.zeros((len(n), taylor.shape[1]), terms.dtype)
+    deviations[1:, unknowns] = marcher.unknowns[: marcher.done]
+    whole = corrections.powers(n, taylor) + deviations
+    states = whole.copy() if len(terms.fixed) else whole
+    states[:, terms.fixed] = tabulated(terms.fixed_signals, grid.time(n), terms.dtype).T
+    return Start(plan, as_floats(deviations), as_floats(whole), as_floats(states))
 
 
-def _corrected_loads(setting: Setting, shifted: Array, taylor: Array) -> Array:
-    """The loads with the first-steps correction, which reads the forcing's first derivatives from its first samples."""
-    terms, rule, grid = setting.terms, setting.operator.rule, setting.grid
-    n = np.arange(finite_order(rule) - 1)
-    loads = terms.loads.at(grid.time(n), terms.dtype)
-    if not np.isfinite(loads).all():
-        raise ValueError(
-            "the first-steps correction needs a source and boundary data that are finite at t0; "
-            "for singular ones, give the exponents of the solution as correction"
-        )
-    free = corrections.powers(n, taylor)
-    forcing = loads - (terms.stiffness @ free.T - terms.plain_mass @ _nonlinear_rows(terms, free).T).T
-    corrected = corrections.powers(shifted, fitted_polynomial(loads))  # stands for times before t0
-    corrected[shifted >= 0] = terms.loads.at(grid.time(shifted[shifted >= 0]), terms.dtype)
-    return corrected + corrections.first_steps(finite_order(rule), rule.shift, fitted_polynomial(forcing), len(shifted))
-
-
-def solved_start(setting: Setting, plan: Plan) -> Start:
-    terms, rule, grid = setting.terms, setting.operator.rule, setting.grid
-    steps, taylor = setting.operator.start_length(plan), setting.operator.taylor.view(terms.dtype)
-    n = np.arange(steps + 1)
-    shifted, free = n[1:] - rule.shift, corrections.powers(n, taylor)
-    prescribed = tabulated(terms.fixed_signals, grid.time(n), terms.dtype).T
-    targets = prescribed - free[:, terms.fixed]
-    if plan.name == corrections.FIRST_STEPS:
-        loads = _corrected_loads(setting, shifted, taylor)
-        targets[1:] += corrections.first_steps(
-            finite_order(rule), 0.0, fitted_polynomial(targets[: finite_order(rule) - 1]), steps
-        )
-    else:
-        loads = terms.loads.at(grid.time(np.maximum(shifted, 0)), terms.dtype)
-    loads[:, terms.fixed] = targets[1:]
-
-    matrices, known = setting.operator.start_system(plan, steps)
-    operator = matrices[range(len(setting.operator.lead))][:, 1:]
-    interpolation = corrections.start_matrix(interpolation_rule(rule), plan.interpolation, steps)[:, 1:]
-    solve = (_all_together if plan.name == corrections.STARTING_WEIGHTS else _step_by_step)(
-        setting, operator, interpolation
-    )
-    known, mean, deviations = known.view(terms.dtype), corrections.powers(shifted, taylor), np.zeros_like(free)
-    outcome, least, iteration = ITERATING, np.inf, 0
-    while outcome == ITERATING:
-        previous, argument = deviations.copy(), mean + interpolation @ deviations[1:]
-        deviations[1:] = solve(known, mean, loads + (terms.plain_mass @ _nonlinear_rows(terms, argument).T).T)
-        if terms.nonlinear:
-            outcome, least = judge(
-                *(as_floats(rows).ravel() for rows in (deviations[1:], previous[1:], argument)),
-                least,
-                iteration,
-                setting.tol,
-            )
-        else:
-            outcome = SOLVED if np.isfinite(deviations).all() else NOT_FINITE
-        iteration += 1
-    if outcome != SOLVED:
-        raise failure(setting, outcome, 1)
-    states = free + deviations
-    states[:, terms.fixed] = prescribed
-    return Start(plan, as_floats(deviations), as_floats(free + deviations), as_floats(states))
+def _plain_run(newton: Newton, operator: Operator, steps: Step) -> Array:
+    """With no correction. It lies near the right root."""
+    count, plan = len(steps.load), Plan(corrections.NONE, [()] * len(operator.terms))
+    (matrix,) = operator.start_system(plan, count)[0].values()
+    interpolation = corrections.start_matrix(interpolation_rule(operator.rule), (), count)
+    marcher = _Marcher(newton, matrix[:, 1:], interpolation[:, 1:])
+    marcher.march(steps)
+    return marcher.unknowns

@@ -2,16 +2,19 @@
 
 import collections
 import contextlib
-import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
 from ..._equations.diffusion import DiffusionEquation
 from ..._rules.rule import interpolation_rule
+from ..._run.integrator import StepError
 from ..._spaces.sources import tabulated
 from ..._support.checks import Array, as_floats
+from ..._support.errors import StepFault
+from ..._support.frame import Hook
 from .. import corrections
 from ..corrections import Forcing, Plan, Start
 from ..interpolation import prime, starting_parts
@@ -20,9 +23,9 @@ from ..settings import Grid, Settings
 from ..stability import Discretisation, warn_if_unstable, warn_of_growth
 from ..stepper import Stepper
 from . import loop, spectrum
-from .setting import Setting
-from .start import failure, solved_start
-from .system import System
+from .newton import Newton, Step
+from .start import solved_start
+from .system import Vectors, new_step_system, not_finite
 
 
 def _real_rows(table: Array) -> Array:
@@ -30,84 +33,78 @@ def _real_rows(table: Array) -> Array:
     return np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1]) if np.iscomplexobj(table) else table
 
 
-def _nonlinear_load(problem: DiffusionEquation, argument: Array, out: Array) -> None:
-    terms = problem.terms
-    assert terms.nonlinear
-    out[:] = terms.plain_mass @ terms.nonlinear(argument)
+def _iterated(newton: Newton) -> Callable[[], None]:
+    """The loop's solve. The last step's unknown is the guess."""
+    system = newton.system
+    step = Step(system.known, system.mean, system.load)
+
+    def solve() -> None:
+        own = Step(*(vector.copy() for vector in step))  # the system works in the same arrays
+        try:
+            system.out[:] = newton.solve(own, system.out.copy())
+        finally:
+            step.mean[:], step.load[:] = own.mean, own.load
+
+    return solve
 
 
 class PdeStepper(Stepper):
-    def __init__(self, problem: DiffusionEquation, settings: Settings, grid: Grid) -> None:
-        self.problem, self.settings = problem, settings
-        taylor = corrections.taylor_in_steps(problem.derivatives, grid.h)
-        terms = derivative_terms(settings.scheme, problem.pairs, range(taylor.shape[1]))
-        super().__init__(grid, Operator(terms, taylor, grid, settings.history, settings.tol))
+    def __init__(self, equation: DiffusionEquation, settings: Settings, grid: Grid) -> None:
+        self.equation, self.settings, terms = equation, settings, equation.terms
+        taylor = corrections.taylor_in_steps(equation.derivatives, grid.h)
+        derivatives = derivative_terms(settings.scheme, equation.pairs, range(taylor.shape[1]))
+        whole_width = int(terms.team.sum(terms.parts * terms.size))
+        super().__init__(grid, Operator(derivatives, taylor, grid, settings.history, settings.tol, whole_width))
         state = self.operator.state
-        matrix = (
-            self.operator.lead[0] * problem.terms.mass
-            + self.interpolation.weights[0] * problem.terms.stiffness
-            + problem.terms.fixed_rows
-        )
-        mean = np.zeros(self.width) if self.is_shifted else state.table[0]
-        self.system = System(
-            matrix.astype(problem.terms.dtype),
-            problem.terms.mass,
-            problem.terms.stiffness,
-            state.known,
-            mean,
-            state.table[-1],
-        )
-        self._setting = Setting(problem.terms, grid, self.operator, self.interpolation, self.system, settings.tol)
+        self._mean = np.zeros(self.width) if self.is_shifted else state.table[0]
+        self._load = np.zeros(self.width)
+        vectors = Vectors(known=state.known, mean=self._mean, load=self._load, out=state.table[-1])
+        lead, weight = float(self.operator.lead[0]), float(self.interpolation.weights[0])
+        self._system = new_step_system(terms, lead, weight, vectors)
+        self._newton, self._is_checked = Newton(self._system, settings.tol), False
 
     def find_start(self) -> Start:
         correction, count = self.settings.correction, len(self.operator.terms)
         if correction is None or isinstance(correction, str):
-            return solved_start(
-                self._setting, Plan(corrections.FIRST_STEPS if correction else corrections.NONE, [()] * count)
-            )
-        exponents = tuple(sigma for sigma in correction if sigma > 0)  # the constant is subtracted
-        return solved_start(
-            self._setting,
-            Plan(corrections.STARTING_WEIGHTS, [exponents] * count, exponents if self.is_shifted else ()),
-        )
+            plan = Plan(corrections.FIRST_STEPS if correction else corrections.NONE, [()] * count)
+        else:
+            exponents = tuple(sigma for sigma in correction if sigma > 0)  # the constant is subtracted
+            plan = Plan(corrections.STARTING_WEIGHTS, [exponents] * count, exponents if self.is_shifted else ())
+        return solved_start(self._newton, self.operator, self.grid, plan, correction == "auto")
 
     def _prime(self, start: Start) -> None:
-        problem, system, dtype = self.problem, self.system.state, self.problem.terms.dtype
-        self._known = Forcing(self.operator.prime(start), self.width)
-        self._mean = Forcing(
-            starting_parts(interpolation_rule(self.rule), start.plan.interpolation, start.signal, self.grid.steps),
-            self.width,
-        )
+        terms, state, vectors = self.equation.terms, self.operator.state, self._system.vectors
+        self._known_forcing = Forcing(self.operator.prime(start), self.width)
+        parts = starting_parts(interpolation_rule(self.rule), start.plan.interpolation, start.signal, self.grid.steps)
+        self._mean_forcing = Forcing(parts, self.width)
         prime(self.interpolation, start.interpolated)
-        argument, vectors, fixed = np.zeros(self.width), problem.terms.loads.vectors.astype(dtype), problem.terms.fixed
-        if dtype.kind == "c":
-            vectors = np.stack([vectors, 1j * vectors], axis=1).reshape(-1, vectors.shape[1])
+        load_rows, fixed = np.zeros((len(terms.loads.vectors), self.width // terms.parts), terms.dtype), terms.fixed
+        load_rows[:, : terms.size], self._load[:] = terms.loads.vectors, 0
+        if terms.parts == 2:
+            load_rows = np.stack([load_rows, 1j * load_rows], axis=1).reshape(-1, load_rows.shape[1])
             fixed = np.ravel([2 * fixed, 2 * fixed + 1], "F")
-        self._times: collections.deque[float] = collections.deque()  # of the source, for the chunk in hand
-        if problem.terms.loads.general:
-            write, next_time = problem.terms.loads.writer(system.load.view(dtype)), self._times.popleft
-            self._source = lambda: write(next_time())
-        self._nonlinear = functools.partial(
-            _nonlinear_load,
-            problem,
-            *(vector.view(dtype) for vector in (argument, system.extra)),
-        )
         self._loop = loop.Loop(
-            self.control,
-            id(self._source) if problem.terms.loads.general else 0,
-            id(self._nonlinear) if problem.terms.nonlinear else 0,
-            self.settings.tol,
-            fixed,
-            self._known.rows,
-            self._mean.rows,
-            as_floats(vectors),
-            argument,
-            np.zeros(self.width),
+            control=self.control,
+            operator=state,
+            interpolation=self.interpolation,
+            mean=self._mean,
+            load=self._load,
+            solve=Hook(vectors.solve.work, vectors),
+            fixed=fixed,
+            known_rows=self._known_forcing.rows,
+            mean_rows=self._mean_forcing.rows,
+            load_rows=as_floats(load_rows),
         )
+        if terms.nonlinear or self._system.needs_iteration:
+            self._loop.solve = Hook(_iterated(self._newton))
+        self._times: collections.deque[float] = collections.deque()  # of the source, for the chunk in hand
+        if terms.loads.general:
+            write, next_time = terms.loads.writer(self._load.view(terms.dtype)[: terms.size]), self._times.popleft
+            self._loop.source = Hook(lambda: write(next_time()))
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        workers = self.problem.workers
+        workers = self.equation.workers
         with contextlib.ExitStack() as stack:
             if workers > 1:  # a pool of this solve's own is safe after a fork and beside other solves
                 pool = stack.enter_context(ThreadPoolExecutor(workers - 1))
@@ -116,31 +113,41 @@ class PdeStepper(Stepper):
             yield
 
     def advance(self, slots: Array, kept: Array) -> None:
-        problem, first, count = self.problem, self.step + 1, len(slots)
+        terms, frame, first, count = self.equation.terms, self._loop, self.step + 1, len(slots)
         n = np.arange(first, first + count)
         shifted = self.grid.time(np.maximum(n - self.rule.shift, 0))
-        self._times.extend(shifted if problem.terms.loads.general else ())
-        loads = tabulated(problem.terms.loads.signals, shifted, problem.terms.dtype)
-        prescribed = tabulated(problem.terms.fixed_signals, self.grid.time(n), problem.terms.dtype)
-        tables = loop.Tables(
-            self._known.factors(first, count),
-            self._mean.factors(first, count),
-            _real_rows(loads),
-            _real_rows(prescribed),
-        )
-        outcome = loop.steps(
-            self._loop, self.operator.state, self.interpolation, self.system.state, tables, slots, kept
-        )
-        problem.counts[0] += bool(problem.terms.loads.general) * (self.step + 1 - first)
-        if outcome != loop.SOLVED:
-            raise failure(self._setting, outcome, self.step + 1)
+        self._times.extend(shifted if terms.loads.general else ())
+        frame.known_factors = self._known_forcing.factors(first, count)
+        frame.mean_factors = self._mean_forcing.factors(first, count)
+        frame.load_factors = _real_rows(tabulated(terms.loads.signals, shifted, terms.dtype))
+        frame.prescribed = _real_rows(tabulated(terms.fixed_signals, self.grid.time(n), terms.dtype))
+        frame.slots, frame.kept = slots, kept
+        try:
+            if not loop.steps(frame):
+                raise not_finite()
+        except StepFault as fault:
+            raise StepError(self.grid.time(self.step + 1), fault.reason, fault.remedy) from None
+        finally:
+            terms.counts[0] += bool(terms.loads.general) * (self.step + 1 - first)
 
     def check_stability(self) -> None:
-        if not self.step:  # the matrices do not change
-            if spectrum.outgrows_step(self._setting):
+        if self._is_checked:  # the matrices do not change
+            return
+        self._is_checked = True
+        with contextlib.suppress(StepFault):  # a solver that fails does so again in a step, which reports it
+            if spectrum.outgrows_step(self._system):
                 warn_of_growth(self.grid.steps)
-            warn_if_unstable(
-                Discretisation(self.settings.scheme, self.problem.pairs, self.form),
-                self.grid,
-                lambda: spectrum.rates(self._setting),
-            )
+            method = Discretisation(self.settings.scheme, self.equation.pairs, self.form)
+            warn_if_unstable(method, self.grid, lambda: spectrum.rates(self._system))
+
+    def _newton_arrays(self) -> dict[str, Array]:
+        if not self.equation.terms.nonlinear:
+            return {}
+        return {f"newton.{name}": getattr(self._newton, name) for name in ("slopes", "last_state", "memory")}
+
+    def _changing_arrays(self) -> dict[str, Array]:
+        return super()._changing_arrays() | self._newton_arrays()
+
+    def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        super().restore(fields, self._newton_arrays() | dict(arrays))  # format 1 has none of them
+        self._newton.resume()

@@ -1,86 +1,193 @@
-"""The linear system of a step: matrix out = load - mass a - stiffness b."""
+"""The linear system of a step: (lead mass + weight stiffness) out = load - mass known - stiffness mean.
+
+In the row of a prescribed unknown, it is out = load.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from ..._history.block import copy
+from ..._equations.diffusion_terms import Terms
 from ..._linear.pattern import Pattern, rough_vector
 from ..._linear.product import Product, new_product
-from ..._linear.sparse import factorised
-from ..._linear.system import DIRECT_GROWTH, new_system
+from ..._linear.system import DIRECT_GROWTH, is_cheap, new_system
 from ..._support.checks import Array, as_floats
+from ..._support.errors import StepFault
 from ..._support.frame import Frame, Hook, run
 from ..._support.jit import kernel
+from ..._support.native import fma
 from ..._support.views import Floats
 
+# The errors of one solve, relative to a rough result, above which it is balanced, is iterated, and is refused.
+_BALANCED_ABOVE, _ITERATED_ABOVE, _REFUSED_ABOVE = 1e-13, 1e-9, 1e-2
+_LOUDEST_NOISE = 1e-6
+_MOST_REFINEMENTS = 20
+_LARGEST = 1e300
 
-class SystemState(Frame):
-    a: Floats
-    b: Floats
+
+def not_finite() -> StepFault:
+    return StepFault(
+        "the solution is not finite",
+        "check that the source, the boundary data and the nonlinear term are finite there, and that the scheme is "
+        "stable",
+    )
+
+
+class Vectors(Frame):
+    """As floats. The first three are read, and `solve` writes the last."""
+
+    known: Floats
+    mean: Floats
     load: Floats
-    extra: Floats
     out: Floats
-    vector: Floats
+    solve: Hook
     mass: Product
     stiffness: Product
     substitute: Hook
+    balance: Hook
 
 
 @kernel()
-def solve(system: SystemState) -> None:
-    for i in range(len(system.load)):
-        system.vector[i] = system.load[i] + system.extra[i]
-    run(system.mass.subtract)
-    run(system.stiffness.subtract)
-    run(system.substitute)
-    copy(system.out, system.vector, len(system.load))
+def _solve(vectors: Vectors) -> None:
+    out, load = vectors.out, vectors.load
+    for i in range(len(out)):
+        out[i] = load[i]
+    run(vectors.mass.subtract)
+    run(vectors.stiffness.subtract)
+    run(vectors.substitute)
+    run(vectors.balance)
 
 
-def _require_regular(matrix: Any, solver: Any) -> None:
-    probe = (1.5 + rough_vector(matrix.shape[0])).astype(matrix.dtype)
-    if solver is None or not np.abs(solver(matrix @ probe) - probe).max() < 0.01:
-        raise ValueError(
-            "the matrix of a step, a combination of mass and stiffness, is singular to working precision; "
-            "check the space's matrices and boundary conditions, or take more steps"
-        )
+class _Balance(Frame):
+    known: Floats
+    mean: Floats
+    load: Floats
+    out: Floats
+    lead: float
+    weight: float
+    masses: Floats  # the sums of the columns, as is the next
+    losses: Floats
+    slowest: Floats  # the response to a load whose sum is 1
 
 
-def sparse_solver(matrix: Any) -> Any:
-    factors = factorised(matrix)
-    _require_regular(matrix, factors and factors.solve)
-    return factors.solve
+@kernel()
+def _balance(balance: _Balance) -> None:
+    """Enforce the sum of all equations, in which diffusion cancels exactly, and with it its rounding."""
+    out, size = balance.out, len(balance.masses)
+    parts = len(out) // size
+    for part in range(parts):
+        defect = 0.0
+        for row in range(size):
+            i = parts * row + part
+            operated, state = fma(balance.lead, out[i], balance.known[i]), fma(balance.weight, out[i], balance.mean[i])
+            defect += balance.load[i] - fma(balance.masses[row], operated, balance.losses[row] * state)
+        for row in range(size):
+            out[parts * row + part] += defect * balance.slowest[row]
 
 
 class System:
-    """Reads `a` and `b` and writes `out`, float arrays that the caller owns. `load` is its own."""
+    """The loop runs `vectors.solve` on arrays that it shares. A call from Python overwrites them."""
 
-    def __init__(self, matrix: Any, mass: Any, stiffness: Any, a: Array, b: Array, out: Array) -> None:
-        self._dtype, self._vectors, pattern = matrix.dtype, (a, b, *np.zeros((2, len(out))), out), Pattern.of(matrix)
-        factors = new_system(pattern, self._dtype, 1, DIRECT_GROWTH)
-        factors.values[:] = pattern.values(matrix)
-        factors.run("factor")
-        vector, parts = as_floats(factors.vector), len(out) // pattern.size
-        self.state = SystemState(
-            a=a,
-            b=b,
-            load=self._vectors[2],
-            extra=self._vectors[3],
-            out=out,
-            vector=vector,
-            mass=new_product(mass, a[None], vector[None], parts),
-            stiffness=new_product(stiffness, b[None], vector[None], parts),
-            substitute=Hook(factors.solve.work, factors),
+    needs_iteration = False  # whether one solve leaves too much rounding
+    noise = _ITERATED_ABOVE  # relative; the most that rounding can keep an iteration from converging
+    is_cheap = False  # to factor
+
+    def __init__(self, terms: Terms, lead: float, weight: float, vectors: Vectors) -> None:
+        self.terms, self.lead, self.weight, self.vectors = terms, lead, weight, vectors
+        self.known, self.mean, self.load, self.out = (
+            floats.view(terms.dtype)[: terms.size]
+            for floats in (vectors.known, vectors.mean, vectors.load, vectors.out)
         )
-        _require_regular(matrix, lambda load: self.solve(0.0, 0.0, load))
 
-    def solve(self, a: Any, b: Any, load: Any) -> Array:
-        """One solve from Python, which leaves the arrays of the time loop as they were."""
-        saved = [vector.copy() for vector in self._vectors]
-        for vector, values in zip(self._vectors, (a, b, load, 0.0), strict=False):
-            vector.view(self._dtype)[:] = values
-        solve(self.state)
-        result = self.state.out.view(self._dtype).copy()
-        for vector, values in zip(self._vectors, saved, strict=True):
-            vector[:] = values
-        return result
+    def __call__(self, known: Any, mean: Any, load: Any) -> Array:
+        self.known[:], self.mean[:], self.load[:] = known, mean, load
+        self.vectors.run("solve")
+        return self.out.copy()
+
+    def include(self, slopes: Array) -> Array:
+        """Take a pointwise term with these slopes into the matrix, if that can be done. Returns the slopes taken."""
+        return np.zeros_like(slopes)
+
+
+class GivenSystem(System):
+    def __init__(self, terms: Terms, lead: float, weight: float, vectors: Vectors) -> None:
+        super().__init__(terms, lead, weight, vectors)
+        given, known, mean, load, out = terms.given, self.known, self.mean, self.load, self.out
+        assert given is not None
+        inverse = given.inverse(lead, weight)
+
+        def solve() -> None:
+            out[:] = inverse(load - given.mass(known) - given.stiffness(mean))
+            if terms.team.any(not np.abs(out).max(initial=0) < _LARGEST):  # so that no rank overflows on its own
+                raise not_finite()
+
+        vectors.solve = Hook(solve)
+
+
+class FactoredSystem(System):
+    """Where the stiffness outweighs the mass beyond the digits of a double, only exact sums still know of the mass."""
+
+    def __init__(self, terms: Terms, lead: float, weight: float, vectors: Vectors) -> None:
+        super().__init__(terms, lead, weight, vectors)
+        self._pattern = pattern = Pattern.of(terms.mass, terms.stiffness, terms.plain_mass)
+        self._values = pattern.values(lead * terms.mass + weight * terms.stiffness + terms.fixed_rows)
+        has_sums, self.is_cheap = terms.sums is not None, is_cheap(pattern)
+        if terms.sums is not None:
+            self._sums = lead * (terms.mass @ np.ones(terms.size)) + weight * terms.sums + ~terms.is_free
+        self._plain = pattern.values(terms.plain_mass) if terms.nonlinear else np.zeros(0)
+        self._factors = factors = new_system(pattern, terms.dtype, 1, DIRECT_GROWTH, has_sums, vector=self.out)
+        self._slopes = np.full(terms.size, np.nan)
+        self.include(np.zeros(terms.size, terms.dtype))
+        target = vectors.out[None]
+        vectors.mass = new_product(terms.mass, vectors.known[None], target, terms.parts)
+        vectors.stiffness = new_product(terms.stiffness, vectors.mean[None], target, terms.parts, terms.sums)
+        vectors.substitute, vectors.solve = Hook(factors.solve.work, factors), Hook(_solve)
+        self._secure()
+
+    def include(self, slopes: Array) -> Array:
+        if not np.array_equal(slopes, self._slopes):
+            factors, self._slopes = self._factors, slopes.copy()
+            factors.values[:] = self._values
+            if slopes.any():
+                factors.values[:] -= self.weight * self._plain * slopes[self._pattern.columns]
+            if self.terms.sums is not None:
+                factors.sums[:] = self._sums - self.weight * (self.terms.plain_mass @ slopes)
+            factors.run("factor")
+        return slopes
+
+    def _left_of(self, error: Array) -> Array:
+        """What one solve leaves of an error."""
+        return error - self(-self.lead * error, -self.weight * error, error * ~self.terms.is_free)
+
+    def _start_balancing(self, losses: Array) -> None:
+        vectors, masses = self.vectors, np.ones(self.terms.size) @ self.terms.mass
+        response = self(0.0, 0.0, masses).real
+        balance = _Balance(known=vectors.known, mean=vectors.mean, load=vectors.load, out=vectors.out)
+        balance.lead, balance.weight, balance.masses, balance.losses = self.lead, self.weight, masses, losses
+        balance.slowest = response / np.sum((self.lead * masses + self.weight * losses) * response)
+        vectors.balance = Hook(_balance, balance)
+
+    def _secure(self) -> None:
+        """Try a rough vector, and do as much as it needs."""
+        terms, probe = self.terms, (1.5 + rough_vector(self.terms.size)).astype(self.terms.dtype)
+        left = self._left_of(probe)
+        can_balance = not (len(terms.fixed) or terms.nonlinear or terms.forms.is_complex)
+        if can_balance and terms.forms.column_sums is not None and np.abs(left).max() > _BALANCED_ABOVE:
+            self._start_balancing(terms.forms.column_sums)
+            left = self._left_of(probe)
+        error = np.abs(as_floats(left)).max()
+        self.noise = float(np.clip(error, _ITERATED_ABOVE, _LOUDEST_NOISE))
+        self.needs_iteration = terms.sums is not None and error > _ITERATED_ABOVE
+        for _ in range(_MOST_REFINEMENTS if self.needs_iteration else 0):
+            left = self._left_of(left)
+            if np.abs(left).max() <= _BALANCED_ABOVE:
+                return
+        if self.needs_iteration or not error < _REFUSED_ABOVE:
+            raise ValueError(
+                "the matrix of a step, a combination of mass and stiffness, is singular to working precision; "
+                "check the space's matrices and boundary conditions, or take more steps or larger elements"
+            )
+
+
+def new_step_system(terms: Terms, lead: float, weight: float, vectors: Vectors) -> System:
+    return (GivenSystem if terms.given else FactoredSystem)(terms, lead, weight, vectors)

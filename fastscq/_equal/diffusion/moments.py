@@ -1,0 +1,59 @@
+"""Forcing in the first steps, read between the steps too.
+
+What a forcing leaves behind depends on its moments. So each piece of it is shared among the nearest steps, by the
+weights that keep at least as many moments as the scheme has orders. For smooth forcing that differs from its samples only by
+the scheme's error, and a pulse, a jump, a fast transient or a power such as t^0.3 needs no assumption about its form.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._equations.nonlinear import largest
+from ..._spaces.element import element
+from ..._support.checks import Array
+from ..._support.team import Team
+from ..outputs import lagrange_weights
+
+_WINDOW = 13  # steps; all that they read lies before the outputs that a finer run supplies
+_WIDEST = 6  # away from t0 so many steps share a piece, so that the window's end leaves no seam
+_DEGREE = 6  # of the polynomial that stands for the forcing on a panel
+_SMOOTH, _NEGLIGIBLE = 1e-4, 1e-7
+_SHORTEST, _MOST_SPLITS = 2.0**-40, 300
+
+
+def window(order: int, shift: float, steps: int) -> int:
+    """How many steps can be read so without looking beyond the last; 0 if too few."""
+    length = min(max(_WINDOW, 2 * order), steps - (max(order, _WIDEST) + 1) // 2)
+    return length if length >= max(order, _WIDEST) + max(0, math.ceil(shift)) else 0
+
+
+def shared_forcing(sample: Callable[[Array], Array], order: int, shift: float, length: int, team: Team) -> Array:
+    """Rows for steps 1 to `length`, which lie at n - shift. `sample` gives a row for each time, in steps."""
+    reference, widest = element(_DEGREE), max(order, _WIDEST)
+    weights = reference.weights @ reference.values  # Lobatto's rule sees a jump however near to a panel's end
+    roughness = reference.top_coefficients
+    rows, splits, total = None, 0, 0.0
+    for cell in range(length + (widest + 1) // 2):
+        count = min(max(order, 2 * cell), widest)  # of the steps that share it
+        first = max(cell - (count - 1) // 2, 1)
+        panels = [(max(cell - shift, 0) if cell else 0, cell + 1 - shift)]
+        while panels:
+            start, end = panels.pop()
+            if end <= start:
+                continue
+            times = start + (end - start) * reference.nodes
+            values = sample(times)
+            rows = np.zeros((length + widest, values.shape[1]), values.dtype) if rows is None else rows
+            size, error = team.max([largest(values), largest(roughness @ values)])
+            is_rough = error > _SMOOTH * size and error * (end - start) > _NEGLIGIBLE * total
+            if is_rough and end - start > _SHORTEST and splits < _MOST_SPLITS:
+                middle, splits = (start + end) / 2, splits + 1
+                panels += [(middle, end), (start, middle)]
+                continue
+            shares = np.array(list(lagrange_weights(times + shift - first, count - 1)))
+            rows[first - 1 : first - 1 + count] += (end - start) * (shares * weights) @ values
+            total += size * (end - start)
+    assert rows is not None
+    return rows[:length]

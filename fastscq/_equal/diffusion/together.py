@@ -1,0 +1,73 @@
+"""First steps that starting weights have tied together.
+
+GMRES unties them: each of its products solves every step on its own, with the one matrix that all later steps take.
+"""
+
+import functools
+
+import numpy as np
+
+from ..._equations.nonlinear import Derivative, largest
+from ..._linear.krylov import gmres
+from ..._support.checks import Array
+from ..._support.errors import StepFault
+from .newton import Newton, Progress, Step, no_solution
+from .system import not_finite
+
+_KRYLOV_SHARE, _NONLINEAR_SHARE = 1e-9, 1e-5
+_LOUDEST_NOISE = 1e-7  # starting weights may magnify rounding a million times
+_MOST_ROUNDS = 60
+_WORST_MIXING = 1e8
+
+
+class TiedSteps:
+    """mass (known + operator d) + stiffness (mean + interpolation d) = load + the nonlinear term. Rows are steps."""
+
+    def __init__(self, newton: Newton, operator: Array, interpolation: Array) -> None:
+        self._newton, self._operator, self._interpolation = newton, operator, interpolation
+        self._system = system = newton.system
+        self._terms = system.terms
+        # In these combinations of the equations, the stiffness acts on each step alone.
+        is_implicit = system.weight and np.linalg.cond(interpolation) < _WORST_MIXING
+        self._mixing = np.linalg.inv(interpolation / system.weight if is_implicit else operator / system.lead)
+
+    def _solved(self, known: Array, states: Array, loads: Array, values: list[Array]) -> Array:
+        if values:
+            loads = loads + np.array([self._terms.times_plain_mass(row) for row in values])
+        mixed = (self._mixing @ rows for rows in (known, states, loads))
+        return np.array([self._system(*row) for row in zip(*mixed, strict=True)])
+
+    def _product(self, derivatives: list[Derivative], changes: Array) -> Array:
+        states = self._interpolation @ changes
+        values = [derivative(row) for derivative, row in zip(derivatives, states, strict=False)]
+        return -self._solved(self._operator @ changes, states, np.zeros_like(changes), values)
+
+    def solve(self, steps: Step, guess: Array) -> Array:
+        terms, term, team = self._terms, self._terms.nonlinear, self._terms.team
+        unknowns, loads, change = guess.copy(), steps.load * terms.is_free, np.zeros_like(guess)
+        unknowns[:, terms.fixed] = steps.load[:, terms.fixed]
+        progress = Progress(self._newton.tol, max(_LOUDEST_NOISE, self._system.noise))
+        fault, size = None, np.inf
+        progress.restart()
+        for _ in range(_MOST_ROUNDS):
+            states = steps.mean + self._interpolation @ unknowns
+            values = [term(state) for state in states] if term else []
+            if term and (found := term.fault(states.ravel(), np.ravel(values))):
+                fault, change = found, change / 2
+                unknowns -= change
+                continue
+            rate = abs(self._system.lead)
+            derivatives = [term.linearised(*pair, rate) for pair in zip(states, values, strict=True)] if term else []
+            right = self._solved(steps.known + self._operator @ unknowns, states, loads, values)
+            share = _NONLINEAR_SHARE if term else _KRYLOV_SHARE
+            change, left = gmres(functools.partial(self._product, derivatives), right, share, team)
+            unknowns += change
+            size, scale = team.max([largest(change), max(largest(states), largest(unknowns))])
+            if not size < np.inf:
+                raise no_solution() if term else not_finite()
+            if progress.is_done(size, scale) and left < 0.1:
+                return unknowns
+        raise fault or StepFault(
+            "the first steps, which the starting weights tie together, were not found",
+            "use fewer exponents in correction, or correction='auto'",
+        )
