@@ -186,6 +186,33 @@ def push_vector(address: int, values: Any) -> None:
     move_on(address, 1)
 
 
+@kernel(inline=True)
+def past_narrow(address: int, out: Any, scale: float, width: int) -> None:
+    """`past_vector` for one panel, which unrolls where the compiler knows the `width`."""
+    header = header_at(address)
+    stride, position = 1 if width == 1 else header.stride, header.position
+    rows, lags = block_rows(header, ZERO, ZERO), float_view(header.lags + 8 * header.block, TILE_ROWS)
+    recent = position & (TILE_ROWS - 1)
+    for i in range(width):
+        place = position * stride + i
+        total = rows[place]
+        if recent > 2:
+            total = fma(lags[3], rows[place - 3 * stride], total)
+        if recent > 1:
+            total = fma(lags[2], rows[place - 2 * stride], total)
+        if recent > 0:
+            total = fma(lags[1], rows[place - stride], total)
+        out[i] = scale * total
+
+
+@kernel(inline=True)
+def push_narrow(address: int, values: Any, width: int) -> None:
+    """`push_vector` for one panel of an engine that is known to have room."""
+    header = header_at(address)
+    copy(block_rows(header, ZERO, header.position), values, width)
+    move_on(address, 1)
+
+
 @kernel()
 def push_rows(address: int, values: Any) -> None:
     for row in range(len(values)):

@@ -79,6 +79,11 @@ class DirectEngine(Engine):
         tables = [np.array(directory, np.int64), self._store]
         self._install(_catch_up, self._weights(self._store.shape[1]), BLOCK, 0, capacity, tables)
 
+    def clear(self) -> None:
+        """Forget all values. Not for the FFT history, which holds transforms too."""
+        self._state.fill(0)
+        self.header["count"] = self.header["position"] = 0
+
     def snapshot(self) -> dict[str, Array]:
         finished = self.count - self.count % BLOCK
         return super().snapshot() | {"values": from_panels(self._store[:, :finished], self.width)}

@@ -160,3 +160,13 @@ def as_complex(typing_context: Any, floats: ViewType) -> Any:
         return builder.insert_value(arguments[0], pairs, floats.dimensions)
 
     return ViewType(types.complex128, floats.dimensions)(floats), generate
+
+
+@intrinsic
+def with_columns(typing_context: Any, table: ViewType, columns: Any) -> Any:
+    """The same table, given its number of columns. Where that is a constant, so are the distances between its rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.insert_value(arguments[0], arguments[1], _COLUMNS)
+
+    return table(table, types.int64), generate
