@@ -6,12 +6,12 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from scipy.special import bernoulli
 
 from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
-from .._rules.rule import Rule, power_residual
+from .._rules.generating import GeneratingFunction
+from .._rules.rule import Rule, generating_function, power_residual
 from .._support.checks import Array
 from .._support.jit import kernel
 from .._support.native import fma
@@ -52,7 +52,10 @@ def taylor_in_steps(derivatives: Array, h: float) -> Array:
 
 def differenced(values: Array, times: int) -> Array:
     """Backward differences of a sequence that is zero before it starts."""
-    return np.diff(values, times, axis=0, prepend=np.zeros((times, values.shape[1])))
+    for _ in range(times):
+        earlier, values = values[:-1], values.copy()
+        values[1:] -= earlier
+    return values
 
 
 @functools.lru_cache(maxsize=64)
@@ -77,7 +80,9 @@ def first_step_weights(order: int, shift: float) -> Array:
 def first_steps(order: int, shift: float, coefficients: Array, steps: int) -> Array:
     """What steps 1 to `steps` gain for a forcing with these coefficients in powers of n."""
     weights = first_step_weights(order, shift)[:, : len(coefficients)]
-    return np.pad(weights, ((0, steps - len(weights)), (0, 0))) @ coefficients[: order - 1]
+    gains = np.zeros((steps, *coefficients.shape[1:]), np.result_type(coefficients, float))
+    gains[: len(weights)] = weights @ coefficients[: order - 1]
+    return gains
 
 
 def residual_rows(rule: Rule, exponents: Iterable[float], steps: int) -> Array:
@@ -88,11 +93,19 @@ def residual_rows(rule: Rule, exponents: Iterable[float], steps: int) -> Array:
 
 
 def start_matrix(rule: Rule, exponents: tuple[float, ...], steps: int) -> Array:
-    """The corrected rule at steps 1 to `steps` (rows), acting on samples 0 to `steps`."""
-    matrix = scipy.linalg.toeplitz(rule.weights(steps + 1), np.zeros(steps + 1))[1:]
-    matrix[:, starting.sample_indices(exponents)] += residual_rows(rule, exponents, steps) @ starting.amplitude_matrix(
-        exponents
-    )
+    """The corrected rule at steps 1 to `steps` (rows), acting on samples 0 to `steps`. It is shared, so read-only."""
+    return _start_matrix(rule, generating_function(rule), exponents, steps)
+
+
+@functools.lru_cache(maxsize=256)
+def _start_matrix(rule: Rule, function: GeneratingFunction, exponents: tuple[float, ...], steps: int) -> Array:
+    """`function` tells apart the rules of interpolation, which have no scheme."""
+    lags = np.arange(1, steps + 1)[:, None] - np.arange(steps + 1)
+    matrix = np.where(lags >= 0, rule.weights(steps + 1)[lags], 0.0)
+    if exponents:
+        weights = residual_rows(rule, exponents, steps) @ starting.amplitude_matrix(exponents)
+        matrix[:, starting.sample_indices(exponents)] += weights
+    matrix.flags.writeable = False
     return matrix
 
 

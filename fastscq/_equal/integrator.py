@@ -112,7 +112,7 @@ class EqualIntegrator(Integrator):
             sum(engine.exponentials for engine in engines),
             sum(engine.nbytes for engine in engines),
             plan.name,
-            tuple(sorted({sigma for term in plan.terms for sigma in term})),
+            tuple(sorted({round(sigma, 20) for term in plan.terms for sigma in term})),
             self._stepper.form,
             *self.equation.counts.tolist(),
         )

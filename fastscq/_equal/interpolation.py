@@ -35,6 +35,8 @@ def starting_parts(
     rule: Rule, exponents: tuple[float, ...], values: Array, steps: int
 ) -> list[tuple[AsymptoticSequence, Array]]:
     """The starting weights of `rule` on these first values, as sequences and their amplitudes."""
+    if not exponents:
+        return []
     residuals = [power_residual(rule, sigma, steps + 1) for sigma in exponents]
     return list(zip(residuals, starting.amplitudes(values, exponents), strict=True))
 

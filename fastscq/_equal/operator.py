@@ -4,17 +4,17 @@ A derivative of order alpha acts as an integral on the ceil(alpha)-th difference
 unknown is the highest difference. So no step subtracts nearly equal states, and rounding does not grow like h^-alpha.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from .._history.block import past_vector, push_rows, push_vector
+from .._history.direct import DirectEngine
 from .._history.engine import Engine
 from .._history.methods import choose_method, new_engine, restored_engine
 from .._rules.asymptotic import AsymptoticSequence
-from .._rules.generating import GeneratingFunction
 from .._rules.rule import Rule, finite_order, generating_function, interpolation_rule, power_residual
 from .._rules.scheme import Scheme
 from .._support import files
@@ -29,24 +29,14 @@ from .interpolation import starting_parts
 from .settings import Grid
 
 
-class Term(NamedTuple):
+class Term:
     """coefficient times I^(rule.alpha), on a range of the real columns of the state."""
 
-    rule: Rule
-    coefficient: float
-    columns: range
-
-    @property
-    def differences(self) -> int:
-        return max(0, math.ceil(-self.rule.alpha))
-
-    @property
-    def function(self) -> GeneratingFunction:
-        return generating_function(self.rule).summed(self.differences)
-
-    @property
-    def part(self) -> slice:
-        return slice(self.columns.start, self.columns.stop)
+    def __init__(self, rule: Rule, coefficient: float, columns: range) -> None:
+        self.rule, self.coefficient, self.columns = rule, coefficient, columns
+        self.part = slice(columns.start, columns.stop)
+        self.differences = max(0, math.ceil(-rule.alpha))
+        self.function = generating_function(rule).summed(self.differences)
 
 
 def derivative_terms(scheme: Scheme, pairs: Sequence[tuple[float, float]], columns: range) -> list[Term]:
@@ -79,13 +69,31 @@ class OperatorState(Frame):
 
 
 @kernel(inline=True)
-def open_step(state: OperatorState, width: int) -> None:
-    """Move the table one step on with a highest difference of zero, and fill `known`."""
-    table, spare, depth = state.table, state.spare, len(state.table) - 1
-    for k in range(depth - 2, -1, -1):
+def move_table(table: Table, width: int) -> None:
+    """One step on, with a highest difference of zero."""
+    for k in range(len(table) - 3, -1, -1):
         lower, higher = table[k], table[k + 1]
         for i in range(width):
             lower[i] += higher[i]
+
+
+@kernel(inline=True)
+def complete_table(table: Table, width: int) -> bool:
+    """Take the unknown from the last row. Returns whether the new state is finite."""
+    unknown, finite = table[len(table) - 1], True
+    for k in range(len(table) - 1):
+        row = table[k]
+        for i in range(width):
+            row[i] = value = row[i] + unknown[i]
+            finite &= value - value == 0
+    return finite
+
+
+@kernel(inline=True)
+def open_step(state: OperatorState, width: int) -> None:
+    """Move the table on, and fill `known`."""
+    table, spare, depth = state.table, state.spare, len(state.table) - 1
+    move_table(table, width)
     for index in range(len(state.terms)):
         term, scale = state.terms[index], state.scales[index, 0]
         first, count = term[_FIRST], term[_END] - term[_FIRST]
@@ -102,18 +110,20 @@ def open_step(state: OperatorState, width: int) -> None:
 
 @kernel(inline=True)
 def close_step(state: OperatorState, width: int) -> bool:
-    """Take the unknown from the table's last row. Returns whether the new state is finite."""
-    table, depth, finite = state.table, len(state.table) - 1, True
-    unknown = table[depth]
-    for k in range(depth):
-        row = table[k]
-        for i in range(width):
-            row[i] = value = row[i] + unknown[i]
-            finite &= value - value == 0
+    """Complete the table, and push each term's difference. Returns whether the new state is finite."""
+    table = state.table
+    finite = complete_table(table, width)
     for index in range(len(state.terms)):
         term = state.terms[index]
         push_vector(term[ENGINE], table[term[_DIFFERENCES]][term[_FIRST] :])
     return finite
+
+
+@functools.lru_cache(maxsize=64)
+def _power_differences(step: int, count: int) -> Array:
+    """Row k holds the k-th backward differences of 1, n, n^2, ... at this step."""
+    powers = np.vander(np.arange(step - count, step + 1.0), count, increasing=True)
+    return np.array([np.diff(powers, k, axis=0)[-1] for k in range(count)])
 
 
 class Operator:
@@ -125,9 +135,8 @@ class Operator:
     def __init__(
         self, terms: Sequence[Term], taylor: Array, grid: Grid, history: str, tol: float, whole_width: int = 0
     ) -> None:
-        self.terms, self.taylor, self._steps, width = terms, taylor, grid.steps, taylor.shape[1]
+        self.terms, self._steps, width = terms, grid.steps, taylor.shape[1]
         self.rule = leading_rule([term.rule for term in terms])
-        self.scales = [term.coefficient * grid.h**term.rule.alpha for term in terms]
         self.state = OperatorState(
             terms=np.zeros((len(terms), 5), np.int64),
             scales=np.zeros((len(terms), 2)),
@@ -145,20 +154,33 @@ class Operator:
             ]
         )
         self.lead = np.zeros(width)  # the factor of a step's unknown
-        for term, (_, newest) in zip(terms, self.state.scales, strict=True):
-            self.lead[term.part] += newest
-        if not np.all(self.lead != 0) or not np.isfinite(self.lead).all():
+        self.set_step(grid.h, taylor)
+        if not (self.lead.all() and np.isfinite(self.lead).all()):
             raise ValueError(
                 f"with scheme={self.rule.scheme!r} and these steps, the newest value has no weight in the operator, "
                 "so a step cannot be solved for it; use another shift or number of steps"
             )
 
     def _attach(self, engines: list[Engine]) -> None:
-        self.engines = engines
-        for index, (term, engine, scale) in enumerate(zip(self.terms, engines, self.scales, strict=True)):
+        self.engines, self._newest = engines, [float(engine.header["w0"]) for engine in engines]
+        for index, (term, engine) in enumerate(zip(self.terms, engines, strict=True)):
             adds = index > 0 and term.columns == self.terms[index - 1].columns
             self.state.terms[index] = engine.address, term.columns.start, term.columns.stop, term.differences, adds
-            self.state.scales[index] = scale, scale * engine.header["w0"]
+
+    def clear(self) -> None:
+        """Empty the histories, which are direct."""
+        for engine in self.engines:
+            assert isinstance(engine, DirectEngine)
+            engine.clear()
+
+    def set_step(self, h: float, taylor: Array) -> None:
+        """The histories hold the weights of a unit step, so they serve any other."""
+        self.taylor, self.scales = taylor, [term.coefficient * h**term.rule.alpha for term in self.terms]
+        self.lead.fill(0)
+        for index, term in enumerate(self.terms):
+            self.state.scales[index, 0] = self.scales[index]
+            self.state.scales[index, 1] = newest = self.scales[index] * self._newest[index]
+            self.lead[term.part] += newest
 
     def start_length(self, plan: Plan) -> int:
         """How many steps are solved before the time loop."""
@@ -167,12 +189,12 @@ class Operator:
             raise ValueError(f"steps must be at least {length} for this scheme and correction, got {self._steps}")
         return length
 
-    def _own_polynomial(self, term: Term) -> Array:
+    def own_polynomial(self, term: Term) -> Array:
         """The part of the Taylor polynomial that a lower term's Caputo derivative does not remove."""
         return self.taylor[:, term.part] * (np.arange(len(self.taylor)) >= term.differences)[:, None]
 
     def _polynomial_samples(self, term: Term, plan: Plan, steps: int) -> Array:
-        coefficients = self._own_polynomial(term)
+        coefficients = self.own_polynomial(term)
         samples = corrections.powers(np.arange(steps + 1), coefficients)
         if plan.name in (corrections.FIRST_STEPS, corrections.REFINED):
             samples[0] = 0
@@ -184,7 +206,7 @@ class Operator:
             return []
         # A higher power costs the rule no order, and its correction would grow with time.
         highest = finite_order(self.rule) - 1 - term.rule.alpha
-        rows = enumerate(self._own_polynomial(term))
+        rows = enumerate(self.own_polynomial(term))
         return [(power_residual(term.rule, k, self._steps + 1), row) for k, row in rows if k <= highest and row.any()]
 
     def start_system(self, plan: Plan, steps: int) -> tuple[dict[range, Array], Array]:
@@ -205,23 +227,25 @@ class Operator:
 
     def prime(self, start: Start) -> list[tuple[AsymptoticSequence, Array]]:
         """Take in the first steps. Returns the forcing that the starting weights add to every later one."""
-        steps, parts = len(start.signal) - 1, []
+        steps, parts, depth = len(start.signal) - 1, [], len(self.taylor)
+        differences = [start.signal]
+        for _ in range(depth):
+            differences.append(differenced(differences[-1], 1))
         for term, engine, scale, exponents in zip(self.terms, self.engines, self.scales, start.plan.terms, strict=True):
-            signal = start.signal[:, term.part]
-            polynomial = self._polynomial_samples(term, start.plan, steps)
-            push_rows(
-                engine.address,
-                np.ascontiguousarray(differenced(signal, term.differences) + differenced(polynomial, term.differences)),
-            )
-            for sequence, amplitude in starting_parts(
-                term.rule, exponents, signal, self._steps
-            ) + self._polynomial_parts(term, start.plan):
-                parts.append(
-                    (sequence, np.pad(scale * amplitude, (term.columns.start, len(self.lead) - term.columns.stop)))
-                )
-        polynomial = np.vander(np.arange(steps - len(self.taylor), steps + 1.0), len(self.taylor), increasing=True)
-        for k, row in enumerate(self.state.table):
-            row[:] = differenced(start.signal, k)[-1] + np.diff(polynomial, k, axis=0)[-1] @ self.taylor
+            rows = differences[term.differences][:, term.part]
+            sequences = starting_parts(term.rule, exponents, start.signal[:, term.part], self._steps)
+            if term.differences < depth:
+                rows = rows + differenced(self._polynomial_samples(term, start.plan, steps), term.differences)
+                sequences += self._polynomial_parts(term, start.plan)
+            push_rows(engine.address, np.ascontiguousarray(rows))
+            for sequence, amplitude in sequences:
+                row = np.zeros(len(self.lead))
+                row[term.part] = scale * amplitude
+                parts.append((sequence, row))
+        if depth:
+            self.state.table[:-1] = _power_differences(steps, depth) @ self.taylor
+            for k in range(depth):
+                self.state.table[k] += differences[k][-1]
         return parts
 
     def snapshot(self) -> dict[str, Array]:

@@ -20,8 +20,10 @@ def positions_of(times: Array, grid: Grid) -> Array:
 
 def lagrange_weights(x: Array, degree: int) -> Iterator[Array]:
     """For each of the nodes 0 to `degree`, its share of the interpolating polynomial at x."""
-    for node in range(degree + 1):
-        yield np.prod([(x - other) / (node - other) for other in range(degree + 1) if other != node], axis=0)
+    nodes = np.arange(degree + 1)
+    for node in nodes:
+        others = nodes[nodes != node, None]
+        yield ((x - others) / (node - others)).prod(axis=0)
 
 
 class Outputs:

@@ -24,6 +24,8 @@ class Grid(NamedTuple):
     steps: int
 
     def time(self, n: Any) -> Any:
+        if isinstance(n, int):
+            return np.float64(self.end if n == self.steps else self.start + n * self.h)
         return np.where(n == self.steps, self.end, self.start + n * self.h)[()]
 
     def probe_times(self) -> Array:
@@ -33,6 +35,10 @@ class Grid(NamedTuple):
     def finer(self, steps: int) -> "Grid":
         """The first `steps` steps of this grid, refined."""
         return Grid(self.start, float(self.time(steps)), self.h / REFINEMENT, steps * REFINEMENT)
+
+    def most_halvings(self, order: float) -> int:
+        """How often the step can be halved before its power comes near to underflow."""
+        return int(math.log2(self.h) - math.log2(_SMALLEST_POWER) / max(order, 1.0))
 
     def can_scale(self, order: float) -> bool:
         """Whether h^order and its inverse stay far from overflow."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,6 +23,10 @@ _MARGIN = np.exp([1e-3j, -1e-3j])  # a mode this near to a boundary is not judge
 _SHIFTS = np.arange(-20, 21) / 20
 
 
+def _angle(scheme: Scheme, order: float, form: str) -> float:
+    return stability_region(scheme, order, form).angle
+
+
 @dataclasses.dataclass(frozen=True)
 class Discretisation:
     """A scheme on the operator sum of coefficient D^order over `pairs`."""
@@ -30,12 +35,16 @@ class Discretisation:
     pairs: Sequence[tuple[float, float]]
     form: str
 
-    @property
+    @functools.cached_property
     def is_a_stable(self) -> bool:
         orders = [order for order, _ in self.pairs if order]
-        return all(
-            stability_region(self.scheme, order, self.form).angle > math.pi * (1 - order / 2) - 1e-6 for order in orders
-        )
+        return all(_angle(self.scheme, order, self.form) > math.pi * (1 - order / 2) - 1e-6 for order in orders)
+
+    @functools.cached_property
+    def stable_angle(self) -> float:
+        """Every rate within this angle of the negative axis is known to be damped."""
+        order, coefficient = self.pairs[0]
+        return _angle(self.scheme, order, self.form) if len(self.pairs) == 1 and coefficient > 0 else 0.0
 
     def amplified(self, rates: Array, h: float) -> Array:
         """For each rate lambda of `operator y = lambda y` (rows) and each side of the margin, whether y grows."""
@@ -75,28 +84,37 @@ def _better_scheme(method: Discretisation, rates: Array, h: float) -> list[str]:
     return ["scheme=fs.BDF(2) with no shift"]
 
 
-def warn_if_unstable(method: Discretisation, grid: Grid, find_rates: Callable[[], Array]) -> bool:
-    """Whether it warned. The rates, the eigenvalues of the right-hand side, are found only if the scheme may fail."""
-    if method.is_a_stable:
-        return False
-    rates = np.asarray(find_rates(), complex)
+def instability(method: Discretisation, grid: Grid, rates: Array, h: float, when: str = "") -> str:
+    """What to say if a step of h, the grid's own or a finer one of its start, amplifies a decaying mode."""
+    rates = np.asarray(rates, complex)
     rates = rates[np.isfinite(rates)]
     if len(method.pairs) == 1:
-        rates = rates[np.abs(rates) * grid.h ** method.pairs[0][0] > 1e-10]
+        order, coefficient = method.pairs[0]
+        may_decay = np.abs(np.angle(rates / coefficient)) > math.pi * order / 2
+        is_outside = np.abs(np.angle(-rates)) >= method.stable_angle
+        rates = rates[may_decay & is_outside & (np.abs(rates) * h**order > 1e-10)]
+    if not len(rates) or method.is_stable(rates, h):
+        return ""
     # The trapezoidal rule is stable exactly where the equation is.
-    damped = rates[~Discretisation(Trapezoidal(), method.pairs, "derivative").amplified(rates, grid.h).any(axis=1)]
-    amplified = damped[method.amplified(damped, grid.h).all(axis=1)]
-    if len(amplified):
-        worst = amplified[np.argmax(np.abs(amplified))]
-        remedies = _better_steps(method, damped, grid) + _better_scheme(method, damped, grid.h)
-        warn(
-            f"scheme={method.scheme!r} in the {method.form} form is unstable for this problem: "
-            f"with steps={grid.steps} it amplifies "
-            f"the decaying mode of rate {worst if worst.imag else worst.real:.4g}; "
-            f"{' or '.join(remedies)} would be stable",
-            StabilityWarning,
-        )
-    return bool(len(amplified))
+    damped = rates[~Discretisation(Trapezoidal(), method.pairs, "derivative").amplified(rates, h).any(axis=1)]
+    amplified = damped[method.amplified(damped, h).all(axis=1)]
+    if not len(amplified):
+        return ""
+    worst = amplified[np.argmax(np.abs(amplified))]
+    finer = grid._replace(h=h, steps=round(grid.steps * grid.h / h))
+    remedies = _better_steps(method, damped, finer) + _better_scheme(method, damped, h)
+    return (
+        f"scheme={method.scheme!r} in the {method.form} form is unstable for this problem{when}: "
+        f"with steps={grid.steps} it amplifies the decaying mode of rate {worst if worst.imag else worst.real:.4g}"
+        f"{'' if h == grid.h else ' in the finer steps of the start'}; {' or '.join(remedies)} would be stable"
+    )
+
+
+def warn_if_unstable(method: Discretisation, grid: Grid, find_rates: Callable[[], Array]) -> None:
+    """The rates, the eigenvalues of the right-hand side, are found only if the scheme may fail."""
+    message = "" if method.is_a_stable else instability(method, grid, find_rates(), grid.h)
+    if message:
+        warn(message, StabilityWarning)
 
 
 def warn_of_growth(steps: int) -> None:

@@ -120,7 +120,7 @@ class Stepper:
         name, terms, interpolation = fields["plan"]
         plan = Plan(name, [tuple(exponents) for exponents in terms], tuple(interpolation))
         if not all(
-            0 <= sigma <= 2 * MAX_ORDER for exponents in (*plan.terms, plan.interpolation) for sigma in exponents
+            -1 < sigma <= 2 * MAX_ORDER for exponents in (*plan.terms, plan.interpolation) for sigma in exponents
         ):
             raise ValueError("its exponents are out of range")
         start = Start(plan, *(arrays[f"start.{name}"] for name in _START_ARRAYS))

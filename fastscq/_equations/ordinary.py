@@ -116,7 +116,6 @@ class OrdinaryEquation(Equation):
         self.linearisation = Linearisation(
             self.f, functions.jac, functions.jac_sparsity, self.args, mass, self.derivatives[0], times
         )
-        self.jac = self.linearisation.call if self.linearisation.is_given else None
         self._mass = in_pairs(mass) if self.has_mass and self.parts == 2 else mass
 
     def slope(self, t: float, state: Array) -> Array:

@@ -35,7 +35,7 @@ Matrix: TypeAlias = ArrayLike | sparray | spmatrix
 def _solved(equation: OrdinaryEquation, method: Settings | Control, form: str | None, run: RunOptions) -> Solution:
     if isinstance(method, Control):
         return solve(lambda: AdaptiveIntegrator(equation, method, run), run)
-    new_stepper = functools.partial(StartingStepper, OdeProblem(equation, method, form))
+    new_stepper = functools.partial(StartingStepper, OdeProblem(equation, method, form, run.checkpoint))
     return solve(lambda: EqualIntegrator(equation, method, new_stepper), run)
 
 

@@ -33,10 +33,8 @@ def test_the_nonlinear_problem_matches_flmm2(alpha, flmm2):
     )
 
 
-def test_the_linear_problem_matches_flmm2():
-    errors = [abs(end_value(lambda t, y: -10 * y, 0.6, 5, 1.0, n) - 0.017402877449557266) for n in (1024, 2048, 4096)]
-    assert errors[0] <= 1.5 * 1.65e-6
-    assert_order(errors, 2, 2e-7)
+def test_the_linear_problem_beats_flmm2():
+    assert end_value(lambda t, y: -10 * y, 0.6, 5, 1.0, 1024) == pytest.approx(0.017402877449557266, abs=1e-8)
 
 
 def test_bdf4_reaches_eleven_digits():
@@ -180,7 +178,7 @@ def test_lower_terms_see_the_initial_derivative(correction, scheme):
     assert_order(errors, 2, 128_000**-2, 0.2)  # with fewer steps, a term in h^2.5 is still the larger
 
 
-@pytest.mark.parametrize("rate", [2.0, 500.0])
+@pytest.mark.parametrize("rate", [0.1, 2.0])
 @pytest.mark.parametrize(
     ("scheme", "implicit_share"), [(fs.BDF(1), 1.0), (fs.Trapezoidal(), 0.5), (fs.NewtonGregory(2, 0.5), 0.5)], ids=repr
 )

@@ -21,7 +21,7 @@ def _step_in(path):
 
 def _killed_run(solver, history, path, random, during_write):
     """In a forked child, a run that dies by SIGKILL somewhat after where it resumes."""
-    first = _step_in(path) if path.exists() else 0
+    first = _step_in(path) if path.exists() else 128  # the steps of a refined start are not saved one by one
     deadly_time = (first + random.integers(60, 140)) * 5 / 1500
     child = os.fork()
     if child == 0:

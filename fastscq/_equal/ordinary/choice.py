@@ -1,79 +1,117 @@
 """The choice of a start for an ordinary equation."""
 
 import contextlib
+import math
 
 import numpy as np
 
 from ..._rules.rule import finite_order
 from ..._run.integrator import StepError
-from ..._support.checks import Array
 from .. import corrections
 from ..corrections import Plan, Start
+from ..operator import Operator
+from ..restriction import LONGEST_SPAN
+from ..settings import Grid
 from . import exponents
 from .refined import refined_start
-from .start import solved_start
+from .spectrum import eigenvalues
+from .start import slope_at_start, solved_start
 from .stepper import OdeStepper
+from .trial import Trial
 
-# The longest step for starting weights, as a share of the fastest time scale |df/dy|^(-1 / alpha).
-_RESOLVED = 0.5
-_WELL_RESOLVED = 0.05  # above this, their first values are reported from a finer run
+_TRIAL_STEPS = 128
+# The longest step at which starting weights are tried, as a share of the fastest time scale |df/dy|^(-1 / alpha).
+# Neither limit is a round number, so that no round input lies on one.
+_RESOLVED = 0.517
+_WELL_RESOLVED = 0.0517  # above this, their first values are reported from a finer run
+
+
+def _trial_grid(grid: Grid) -> Grid:
+    """The same for all numbers of steps that differ by powers of 2, so that doubling them never changes the choice."""
+    halvings = _TRIAL_STEPS.bit_length() - grid.steps.bit_length()
+    return grid._replace(h=math.ldexp(grid.h, -halvings), steps=int(math.ldexp(grid.steps, halvings)))
 
 
 class StartingStepper(OdeStepper):
     """A stepper that finds its own start."""
 
-    def _resolves(self, jacobian: Array, limit: float = _RESOLVED) -> bool:
-        """Whether a step is short beside the equation's own time scales."""
+    _scratch: Operator | None = None
+
+    def _scratch_operator(self) -> Operator:
+        """For the runs that a start makes. Theirs are few steps, so the direct history serves."""
+        if self._scratch is None:
+            self._scratch = self.problem.new_operator(self.grid._replace(steps=2 * LONGEST_SPAN), "direct")
+        return self._scratch
+
+    def _resolves(self, limit: float) -> bool:
+        """Whether a step is short beside the equation's own time scales at the start."""
         leading, lower = np.zeros((2, self.width))
         for term, scale in zip(self.operator.terms, self.operator.scales, strict=True):
             is_lower = leading[term.columns.start] != 0
             (lower if is_lower else leading)[term.part] += abs(scale)
         gains = leading if self.is_integral else 1 / leading
-        rates = gains[:, None] * jacobian
-        if not np.isfinite(rates).all():
-            return False
+        pattern = self.problem.watch.pattern
+        rates = gains[pattern.rows] * self.problem.first_jacobian
         room = limit**self.equation.order - (lower / leading).max()
-        largest_row = np.abs(rates).sum(axis=1).max()
-        return bool(largest_row <= room or np.abs(np.linalg.eigvals(rates)).max() <= room)
+        if np.bincount(pattern.rows, np.abs(rates)).max() <= room:
+            return True
+        if not (np.abs(rates[pattern.diagonal]).max() <= room and np.isfinite(rates).all()):
+            return False
+        return bool(np.abs(eigenvalues(pattern, rates, np.arange(self.width))).max(initial=0) <= room)
 
-    @property
-    def _is_classical(self) -> bool:
-        return all(term.rule.alpha % 1 == 0 for term in self.operator.terms)
+    def _tried_weights(self, plan: Plan) -> Start | None:
+        """The start by these starting weights, if they hold."""
+        grid, trial_grid = self.grid, _trial_grid(self.grid)
+        is_same = trial_grid.h == grid.h
+        if not trial_grid.can_scale(self.equation.order) or not (is_same or self._resolves(_RESOLVED)):
+            return None
+        with contextlib.nullcontext() if is_same else self.visiting(trial_grid, self.operator):
+            if not self._resolves(_RESOLVED / 2):
+                return None
+            start = solved_start(self, plan, is_trial=True)
+            trial = Trial(self, start)
+            if not trial.holds(self._scratch_operator):
+                return None
+        if is_same:
+            return start
+        start = solved_start(self, plan, is_trial=True)
+        return start if Trial(self, start).confirms(trial) else None
 
     def _automatic_start(self) -> Start:
-        order, grid, jacobian = finite_order(self.rule), self.grid, self.newton.jacobian
-        plan = exponents.automatic_plan(self.operator.terms, order, self.is_integral, self.is_shifted)
-        needed = max(plan.last_sample, order - self._is_classical, len(self.taylor))
-        if needed > grid.steps or self.rule.shift >= 1:
-            return refined_start(self)
-        # Whole orders have no memory of the initial layer, and one corrected step makes them the classical methods.
-        always_holds = self._is_classical and plan.last_sample <= 1
-        if always_holds or self._resolves(jacobian(grid.start, self.equation.derivatives[0])):
-            with contextlib.suppress(StepError):
-                start = solved_start(self, plan)
-                last_time = grid.time(len(start.states) - 1)
-                if always_holds or self._resolves(jacobian(last_time, start.states[-1])):
+        order, terms = finite_order(self.rule), self.operator.terms
+        plan = exponents.automatic_plan(terms, order, self.is_integral, self.is_shifted)
+        needed = max(plan.last_sample, order - exponents.is_classical(terms), len(self.taylor))
+        if needed <= self.grid.steps and self.rule.shift < 1:
+            # A trial may leave the domain of f. If the solution itself does, the refined start meets the same error.
+            with contextlib.suppress(StepError, ArithmeticError, ValueError):
+                if start := self._tried_weights(plan):
                     return start
-        return refined_start(self)
+        return refined_start(self, self._scratch_operator())
 
     def early_steps(self) -> tuple[int, bool]:
         count, is_poor = super().early_steps()
         is_automatic = self.problem.settings.correction == "auto"
         has_weights = self.start.plan.name == corrections.STARTING_WEIGHTS
-        if is_automatic and has_weights and not self._is_classical:
-            is_poor = not self._resolves(self.problem.first_jacobian, _WELL_RESOLVED)
+        if is_automatic and has_weights and not exponents.is_classical(self.operator.terms):
+            is_poor = not self._resolves(_WELL_RESOLVED)
         return count, is_poor
 
-    def find_start(self) -> Start:
+    def _named_plan(self) -> Plan:
         correction, terms = self.problem.settings.correction, self.operator.terms
-        if correction == "auto":
-            return self._automatic_start()
+        if correction == "first-steps":
+            return Plan(corrections.FIRST_STEPS, [()] * len(terms))
+        needs_f = self.is_shifted or (self.is_integral and correction is not None)
+        exists = not needs_f or bool(np.isfinite(slope_at_start(self)).all())
         if correction is None:
-            plan = Plan(corrections.NONE, [()] * len(terms), (0.0,) if self.is_shifted and not self.is_integral else ())
-        elif correction == "first-steps":
-            plan = Plan(corrections.FIRST_STEPS, [()] * len(terms))
-        else:
-            plan = exponents.requested_plan(
-                correction, terms, self.is_integral, self.is_shifted, self.equation.is_volterra
-            )
-        return solved_start(self, plan)
+            holds_f = self.is_shifted and not self.is_integral and exists
+            return Plan(corrections.NONE, [()] * len(terms), (0.0,) if holds_f else ())
+        is_volterra = self.equation.is_volterra
+        return exponents.requested_plan(correction, terms, self.is_integral, self.is_shifted, is_volterra, exists)
+
+    def find_start(self) -> Start:
+        if self.problem.settings.correction != "auto":
+            return solved_start(self, self._named_plan())
+        try:
+            return self._automatic_start()
+        finally:
+            self._scratch = None

@@ -4,134 +4,159 @@ The derivative form equates the operator on y with the interpolation of f; the i
 with the interpolation of y less its free term. Either way, a step is y = base + gain * f(t, y).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..._history.block import copy
-from ..._support.callback import call_at, invoke
-from ..._support.checks import Array
+from ..._history.block import copy, past_narrow, push_narrow
+from ..._support.adapter import Call
+from ..._support.callback import invoke
+from ..._support.frame import Frame, Hook, is_set, run
 from ..._support.jit import kernel
-from ..._support.native import fma
-from ..corrections import add_rows
+from ..._support.native import fma, larger
+from ..._support.views import Floats, Integers, Table, with_columns
 from ..interpolation import Interpolation, take
-from ..operator import OperatorState, close_step, open_step
-from ..settings import Grid
-from ..stepper import STEP, STOP, record
-from .newton import NOT_FINITE, SOLVED, NewtonState, solve
+from ..operator import ENGINE, OperatorState, close_step, complete_table, move_table, open_step
+from ..stepper import STEP, STOP
+from . import newton as nt
+from . import review as rv
+from .newton import BASE, GAIN, GUESS, NEXT, SLOPE, SOLVED, Y, correct, evaluate
+from .review import STATE, TREND, Review
+
+# The rows of `rows`: the weight of the operator's known part in y, what y is measured from, y less that, and y less
+# its prediction.
+WEIGHT, ANCHOR, CHANGE, MISS = range(4)
 
 
-class Loop(NamedTuple):
-    grid: Grid
-    control: Array
+class Loop(Frame):
+    start: float
+    earliest: float  # the first time after the start, at which f need not exist
+    end: float
+    h: float
+    steps: int
+    control: Integers
     is_integral: bool
-    g: int  # the free term's callback, or 0 for the Taylor polynomial
-    taylor: Array
-    weight: Array  # of the operator's known part in y
-    forcing: Array
-    trend: Array  # backward differences of y
-    anchor: Array
-    change: Array  # y less the anchor
+    has_g: bool
+    g: Call
+    taylor: Table
+    rows: Table
+    operator: OperatorState
+    open: Hook  # unless there is one term on a narrow state
+    close: Hook
+    interpolation: Interpolation
+    take: Hook  # with a shift
+    taken: Floats
+    review: Review
+    check: Hook
+    forcing: Table
+    factors: Table  # of the forcing's rows, for each step of the chunk
+    slots: Integers
+    kept: Table
+    trace: Table  # if not empty, a row for each step: its unknown, and with a shift what is interpolated
 
 
-@kernel(inline=True)
-def _set_anchor(loop: Loop, operator: OperatorState, size: int, n: int, t: float) -> None:
-    if not loop.is_integral:
-        copy(loop.anchor, operator.table[0], size)
-    elif loop.g:
-        invoke(call_at(loop.g), t)
-        copy(loop.anchor, call_at(loop.g).value, size)
-    else:
-        for i in range(size):
-            total = 0.0
-            for k in range(len(loop.taylor) - 1, -1, -1):
-                total = fma(total, float(n), loop.taylor[k, i])
-            loop.anchor[i] = total
+@kernel()
+def open_terms(state: OperatorState) -> None:
+    open_step(state, len(state.known))
 
 
-@kernel(inline=True)
-def _predict(trend: Array, size: int, guess: Array) -> None:
-    """Extrapolate for as long as the differences shrink."""
-    for i in range(size):
-        total = trend[0, i] + trend[1, i]
-        for k in range(2, len(trend)):
-            if abs(trend[k, i]) > abs(trend[k - 1, i]):
-                break
-            total += trend[k, i]
-        guess[i] = total
+@kernel()
+def close_terms(state: OperatorState) -> None:
+    close_step(state, len(state.known))
 
 
-@kernel(inline=True)
-def _steps(
-    loop: Loop,
-    operator: OperatorState,
-    interpolation: Interpolation,
-    newton: NewtonState,
-    size: int,
-    factors: Array,
-    slots: Array,
-    kept: Array,
-) -> int:
-    grid, trend, change, known = loop.grid, loop.trend, loop.change, operator.known
-    unknown = operator.table[len(operator.table) - 1]
+@kernel()
+def interpolate(loop: Loop) -> None:
+    size, trace = len(loop.taken), loop.trace
+    take(loop.interpolation, size, loop.taken)
+    if len(trace):
+        copy(trace[loop.control[STEP] + 1][size:], loop.taken, size)
+
+
+@kernel()
+def advance(loop: Loop, narrow: tuple[int, ...]) -> int:
+    """Take a step for each slot. `narrow` is empty, or as long as the state, whose size the compiler then knows."""
+    size = larger(len(narrow), 0) if len(narrow) else len(loop.rows[0])
+    operator, review, newton = loop.operator, loop.review, loop.review.newton
+    own, rows, work = with_columns(loop.rows, size), with_columns(review.rows, size), with_columns(newton.work, size)
+    table, known, taylor = with_columns(operator.table, size), operator.known, loop.taylor
+    is_integral, has_hooks, is_shifted = loop.is_integral, is_set(loop.open), is_set(loop.take)
+    unknown, engine, scale = table[len(table) - 1], operator.terms[0, ENGINE], operator.scales[0, 0]
+    slots, control, forcing, factors = loop.slots, loop.control, loop.forcing, loop.factors
     for index in range(len(slots)):
-        n = loop.control[STEP] + 1
-        t = grid.end if n == grid.steps else grid.start + n * grid.h
-        open_step(operator, size)
-        add_rows(known, size, factors, index, loop.forcing)
-        _set_anchor(loop, operator, size, n, t)
+        n = control[STEP] + 1
+        newton.t = t = loop.end if n == loop.steps else larger(loop.start + n * loop.h, loop.earliest)
+        degree, is_plain = review.degree, n % rv.ROUTINE != 0 and n > review.alert
+        for k in range(TREND + degree - 1, TREND - 1, -1):
+            for i in range(size):
+                rows[k, i] += rows[k + 1, i]
+        if has_hooks:
+            run(loop.open)
+        else:
+            move_table(table, size)
+            past_narrow(engine, known, scale, size)
+        if loop.has_g:
+            invoke(loop.g, t)
         for i in range(size):
-            change[i] = loop.weight[i] * (
-                known[i] - interpolation.pending[0, i] if len(interpolation.pending) else known[i]
-            )
-            newton.base[i] = loop.anchor[i] + change[i]
-        _predict(trend, size, operator.spare)
-        outcome = solve(newton, size, t, operator.spare, trend[0])
-        if outcome != SOLVED:
-            return outcome
+            total = -loop.interpolation.pending[0, i] if is_shifted else 0.0
+            for k in range(len(forcing)):
+                total = fma(factors[k, index], forcing[k, i], total)
+            anchor = loop.g.value[i] if loop.has_g else taylor[len(taylor) - 1, i] if is_integral else table[0, i]
+            for k in range(len(taylor) - 2 if is_integral else -1, -1, -1):
+                anchor = fma(anchor, n, taylor[k, i])
+            own[ANCHOR, i] = anchor
+            own[CHANGE, i] = change = own[WEIGHT, i] * (known[i] + total)
+            work[BASE, i] = base = anchor + change
+            guess = rows[TREND, i]
+            if guess * rows[STATE, i] < 0 and abs(guess) > rv.KNOWN_REACH * rows[rv.ABOVE + (guess < 0), i]:
+                guess, is_plain = rv.NEAR_ZERO * rows[STATE, i], False  # f may end at zero, or have a pole beyond
+            work[GUESS, i] = guess
+            work[Y, i] = guess if work[GAIN, i] else base
+            work[SLOPE, i] = (guess - base) * work[nt.INVERSE_GAIN, i]
+
+        # The matrix of earlier steps serves for as long as it brings quick progress.
+        is_solved, previous, previous_longest = False, np.inf, -1.0
+        for _ in range(newton.most_uses if newton.is_factored else 0):
+            evaluate(newton, size)
+            change, longest, sure = correct(newton, size)
+            is_solved = change == 0 and (sure or longest <= 0.5 * previous_longest)
+            if is_solved or not change < nt.SLOW_RATE * previous:
+                break
+            previous, previous_longest, is_plain = change, longest, False
+            for i in range(size):
+                work[SLOPE, i] = work[NEXT, i]
+                work[Y, i] = fma(work[GAIN, i], work[NEXT, i], work[BASE, i])
+        if not (is_solved and is_plain):
+            newton.outcome, review.step = SOLVED if is_solved else nt.NOT_CONVERGED, n
+            run(loop.check)
+            if newton.outcome != SOLVED:
+                return newton.outcome
+            degree = review.degree
+
+        finite = True
         for i in range(size):
-            change[i] = fma(newton.gain[i], newton.slope[i], change[i])
-            difference = loop.anchor[i] + change[i]
-            if difference - difference != 0:
-                return NOT_FINITE
-            for k in range(len(trend)):
-                trend[k, i], difference = difference, difference - trend[k, i]
-        operated, interpolated = (newton.slope, change) if loop.is_integral else (change, newton.slope)
-        copy(unknown, operated, size)
-        close_step(operator, size)
-        take(interpolation, size, interpolated)
-        record(kept, slots[index], trend[0], size)
-        if kept.shape[1] > size:  # a refined start needs both sequences
-            copy(kept[slots[index], size:], operated, size)
-            copy(kept[slots[index], 2 * size :], interpolated, size)
-        loop.control[STEP] = n
-        if loop.control[STOP]:
+            own[CHANGE, i] = change = fma(work[GAIN, i], work[NEXT, i], own[CHANGE, i])
+            unknown[i] = work[NEXT, i] if is_integral else change
+            y = own[ANCHOR, i] + change
+            own[MISS, i] = y - rows[TREND, i]
+            rows[TREND, i] = y
+            finite &= y - y == 0
+        if not finite:
+            return nt.NOT_FINITE
+        for i in range(size):
+            rows[STATE, i] = rows[TREND, i]
+        for k in range(TREND + 1, TREND + degree + 1):
+            for i in range(size):
+                rows[k, i] += own[MISS, i]
+        if slots[index] >= 0:
+            copy(loop.kept[slots[index]], rows[STATE], size)
+        if len(loop.trace):
+            copy(loop.trace[n], unknown, size)
+        if has_hooks:
+            run(loop.close)
+        else:
+            complete_table(table, size)
+            push_narrow(engine, unknown, size)
+        run(loop.take)
+        control[STEP] = n
+        if control[STOP]:
             break
     return SOLVED
-
-
-@kernel()
-def scalar_steps(
-    loop: Loop,
-    operator: OperatorState,
-    interpolation: Interpolation,
-    newton: NewtonState,
-    factors: Array,
-    slots: Array,
-    kept: Array,
-) -> int:
-    """The same loop with its size known to the compiler."""
-    return _steps(loop, operator, interpolation, newton, np.int64(1), factors, slots, kept)
-
-
-@kernel()
-def system_steps(
-    loop: Loop,
-    operator: OperatorState,
-    interpolation: Interpolation,
-    newton: NewtonState,
-    factors: Array,
-    slots: Array,
-    kept: Array,
-) -> int:
-    return _steps(loop, operator, interpolation, newton, len(loop.change), factors, slots, kept)

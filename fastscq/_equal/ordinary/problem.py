@@ -1,6 +1,7 @@
 """An ordinary equation under a scheme: its form and its terms."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,21 +13,26 @@ from ..._rules.conditions import has_stable_weights
 from ..._rules.rule import generating_function
 from ..._rules.scheme import Scheme
 from ..._rules.stability import FORMS, stability_region
-from ..._support import checks
+from ..._run.store import KIND
+from ..._support import checks, files
 from ..._support.checks import Array
-from ..operator import Term, derivative_terms
-from ..settings import Settings
+from ..corrections import taylor_in_steps
+from ..operator import Operator, Term, derivative_terms
+from ..settings import Grid, Settings
 from ..stability import Discretisation
+from .exponents import NEARLY_WHOLE
+from .watch import Watch
 
 
-def _better_form(scheme: Scheme, orders: set[float]) -> str:
+@functools.lru_cache(maxsize=64)
+def _better_form(scheme: Scheme, orders: frozenset[float]) -> str:
     """The form whose rules are stable, then the one with the wider stability angle.
 
     Between equals, the integral form has the better starting weights below order 1. The derivative form gives order 1
     its classical first step, and higher orders weights that do not grow.
     """
     merits: dict[str, tuple[bool, float, bool]] = {}
-    preferred = "integral" if max(orders) < 1 else "derivative"
+    preferred = "integral" if max(orders) < 1 - NEARLY_WHOLE else "derivative"
     for form, sign in zip(FORMS, (-1, 1), strict=True):
         with contextlib.suppress(ValueError):
             rules = [scheme.rule(sign * order) for order in orders]
@@ -41,10 +47,21 @@ def _better_form(scheme: Scheme, orders: set[float]) -> str:
     return max(merits, key=merits.__getitem__, default="derivative")
 
 
-def chosen_form(form: Any, scheme: Scheme, blocks: Sequence[Block]) -> str:
-    is_sum = len(blocks[0].pairs) > 1
+def _stored_form(checkpoint: str | None) -> str | None:
+    """Whatever is wrong with the file is reported when the run resumes."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        stored = files.read(checkpoint, KIND)[0]["problem"]["form"] if checkpoint else None
+        return next((form for form in FORMS if repr(form) == stored), None)
+    return None
+
+
+def chosen_form(form: Any, scheme: Scheme, blocks: Sequence[Block], checkpoint: str | None) -> str:
+    is_sum, orders = len(blocks[0].pairs) > 1, frozenset(block.pairs[0][0] for block in blocks)
+    if form is None and is_sum:
+        return "derivative"
     if form is None:
-        return "derivative" if is_sum else _better_form(scheme, {block.pairs[0][0] for block in blocks})
+        is_nearly_one = 1 - NEARLY_WHOLE <= max(orders) < 1  # where a checkpoint of format 1 has the other default
+        return (is_nearly_one and _stored_form(checkpoint)) or _better_form(scheme, orders)
     if checks.choice("form", form, FORMS) == "integral" and is_sum:
         raise ValueError(
             "form='integral' inverts one derivative, so it has no meaning for a MultiTerm of several; "
@@ -56,18 +73,46 @@ def chosen_form(form: Any, scheme: Scheme, blocks: Sequence[Block]) -> str:
 class OdeProblem:
     """What the steppers on all grids of one run share."""
 
-    def __init__(self, equation: OrdinaryEquation, settings: Settings, form: Any) -> None:
+    def __init__(self, equation: OrdinaryEquation, settings: Settings, form: Any, checkpoint: str | None) -> None:
         self.equation, self.settings = equation, settings
-        self.form = chosen_form(form, settings.scheme, equation.blocks)
-        self.warned = False
-        self.first_jacobian: Array = np.zeros(0)  # at y0, found by the first stepper
+        self.form = chosen_form(form, settings.scheme, equation.blocks, checkpoint)
+        self.first_jacobian: Array = np.zeros(0)  # its values at y0, found by the first stepper
         self.terms = [term for block in equation.blocks for term in self._terms(block)]
+        self.orders = np.zeros(equation.derivatives.shape[1])  # the highest of each column
         columns: dict[Any, list[int]] = {}
         for block in equation.blocks:
-            columns.setdefault(block.pairs, []).extend(equation.columns(block))
-        self.blocks = [
+            own = equation.columns(block)
+            columns.setdefault(block.pairs, []).extend(own)
+            self.orders[own.start : own.stop] = block.pairs[0][0]
+        blocks = [
             (Discretisation(settings.scheme, pairs, self.form), np.array(part)) for pairs, part in columns.items()
         ]
+        self.watch = Watch(equation, blocks, settings.grid)
+
+    def new_operator(self, grid: Grid, history: str) -> Operator:
+        taylor = taylor_in_steps(self.equation.derivatives, grid.h)
+        return Operator(self.terms, taylor[:0] if self.form == "integral" else taylor, grid, history, self.settings.tol)
+
+    def linearise_start(self, gain: Array) -> None:
+        if not self.first_jacobian.size:
+            pattern, t = self.watch.pattern, self.settings.grid.time(1)
+            self.first_jacobian = values = self.watch.jacobian(t, self.equation.derivatives[0], gain)
+            self.equation.counts[1] += 1
+            centres = values[pattern.diagonal]
+            radii = np.bincount(pattern.rows, np.abs(values)) - np.abs(centres)
+            self._rate_bounds = float((centres - radii).min()), float((centres + radii).max())
+            self.fastest_rate = max(map(abs, self._rate_bounds))
+
+    def may_fold(self, gain: Array) -> bool:
+        """Whether Gershgorin's discs at y0 leave room for a mode that outgrows the step."""
+        lowest, highest = self._rate_bounds
+        extremes = (float(gain[0]),) if len(self.equation.blocks) == 1 else (gain.min(), gain.max())
+        return any(max(extreme * lowest, extreme * highest) >= 1 for extreme in extremes)
+
+    def sensitivity(self, change: Array) -> Array:
+        """How much f may change, near y0, if the state changes by so much."""
+        pattern = self.watch.pattern
+        return np.bincount(pattern.rows, np.abs(self.first_jacobian * change[pattern.columns]))
 
     def _terms(self, block: Block) -> list[Term]:
         scheme, columns = self.settings.scheme, self.equation.columns(block)

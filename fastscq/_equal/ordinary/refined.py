@@ -1,83 +1,91 @@
-"""A start for steps that do not resolve the initial layer.
+"""A start that needs no knowledge of the solution: tiny steps at first, which double again and again.
 
-A finer run, itself started this way, covers the first steps. Its sequence is then carried to the coarse grid so that
-every low moment is kept, which is all that the smooth weights of later steps can see. Unlike the first-steps
-correction, this never evaluates f at a false state, so it serves nonlinear equations.
+At each doubling the sequence so far is restricted to the longer step. Unlike the first-steps correction, this never
+evaluates f at a false state. And twice the steps refine the whole mesh, so that no part of a run gets less accurate.
 """
 
-import functools
 import math
 
 import numpy as np
-from scipy.special import erfc
 
 from ..._rules.rule import finite_order
 from ..._run.integrator import StepError
-from ..._run.options import ROUNDING
-from ..._support.checks import Array
+from ..._support.memory import require_memory
 from .. import corrections
 from ..corrections import Plan, Start
-from ..outputs import lagrange_weights
-from ..settings import REFINEMENT
-from .start import solved_start
+from ..operator import Operator
+from ..restriction import LONGEST_SPAN, restriction, span_for
+from ..settings import Grid
+from .depth import finest_level
+from .start import frozen_start
 from .stepper import OdeStepper
 
-_SPAN = 32
-_BLEND_WIDTH = 3.0  # steps; the blend from moments to point values is then complete to 1e-13 at both ends
-_FEWEST_LEVELS, _MOST_LEVELS = 3, 10
+_EVEN_STEPS = np.where(np.arange(2 * LONGEST_SPAN + 1) % 2, -1, np.arange(2 * LONGEST_SPAN + 1) // 2)
 
 
-@functools.cache
-def _restriction(order: int) -> Array:
-    """From fine samples to coarse ones: the adjoint of interpolation at first, and plain sampling at last."""
-    x = np.arange(_SPAN * REFINEMENT + 1) / REFINEMENT
-    share, degree = 0.5 * erfc((x - _SPAN / 2) / _BLEND_WIDTH), (order + 2) | 1
-    first = np.clip(x.astype(int) - degree // 2, 0, _SPAN - degree)
-    matrix = np.zeros((_SPAN + 1, len(x)))
-    for node, weights in enumerate(lagrange_weights(x - first, degree)):
-        matrix[first + node, np.arange(len(x))] = weights * share / REFINEMENT
-    matrix[:, ::REFINEMENT] += np.diag(1 - share[::REFINEMENT])
-    return matrix
+def _finer(grid: Grid, level: int, span: int) -> Grid:
+    h, steps = math.ldexp(grid.h, -level), min(2 * span, grid.steps << level)
+    return Grid(grid.start, grid.end if steps == grid.steps << level else grid.start + steps * h, h, steps)
 
 
-def _levels(stepper: OdeStepper) -> int:
-    """So many that the finest run's first-order error is far below the scheme's own."""
-    needed = math.log(100 * float(stepper.grid.steps) ** (finite_order(stepper.rule) - 1), REFINEMENT)
-    return min(max(math.ceil(needed), _FEWEST_LEVELS), _MOST_LEVELS)
+class _Level:
+    """The steps on one grid. Its tables serve all levels in turn."""
+
+    def __init__(self, stepper: OdeStepper, scratch: Operator, span: int) -> None:
+        width = stepper.width
+        require_memory(
+            8 * width * span * (9 + 2 * stepper.is_shifted),
+            f"the finer first steps of {width} unknowns",
+            "use correction='first-steps', or leave steps out for error control",
+        )
+        self._stepper, self._scratch, self._width = stepper, scratch, width
+        self.plan = Plan(corrections.REFINED, [()] * len(scratch.terms))
+        self._trace = np.zeros((2 * span + 1, width * (1 + stepper.is_shifted)))
+        self._signal, self._interpolated = self._trace[:, :width], self._trace[::2, width:]
+        self._restriction = restriction(finite_order(stepper.rule), span)
+        self.states = np.zeros((span + 1, width))  # at every second step
+        self._zeros = np.zeros((span + 1, width))
+
+    def run(self, start: Start) -> None:
+        stepper, first = self._stepper, len(start.states)
+        stepper.begin(start)
+        self._signal[:first] = start.signal
+        self.states[: (first + 1) // 2] = start.states[::2]
+        if stepper.is_shifted:
+            self._trace[:first, self._width :] = start.interpolated
+        stepper.advance(_EVEN_STEPS[first : stepper.grid.steps + 1], self.states, self._trace)
+
+    def next_start(self, start: Start) -> Start:
+        """For twice the step."""
+        stepper, first = self._stepper, len(start.states)
+        depth = len(stepper.operator.taylor)
+        for k in reversed(range(depth)):  # the unknowns are differences
+            self._signal[first] += corrections.differenced(start.signal[-depth - 1 :], k)[-1]
+            np.cumsum(self._signal[first:], 0, out=self._signal[first:])
+        interpolated = self._interpolated.copy() if stepper.is_shifted else self._zeros
+        return Start(self.plan, self._restriction @ self._signal, interpolated, self.states)
 
 
-def _sequences(fine: OdeStepper) -> tuple[Array, Array, Array]:
-    """Run to the end. Returns the signal, what is interpolated, and the states, for every step."""
-    start, first = fine.start, fine.step + 1
-    rows = np.empty((fine.grid.steps + 1, 3 * fine.width))
-    states, unknowns, interpolated = np.split(rows, 3, axis=1)
-    states[:first], interpolated[:first] = start.states, start.interpolated
+def refined_start(stepper: OdeStepper, scratch: Operator) -> Start:
+    """The first steps, or all of a few. The stepper is left on its own grid."""
+    grid, operator, (levels, slope) = stepper.grid, stepper.operator, finest_level(stepper)
+    span = span_for(grid.steps)
+    tables, start = _Level(stepper, scratch, span), None
     try:
-        fine.advance(np.arange(first, len(rows), dtype=np.int64), rows)
+        for level in range(levels, 0, -1):
+            fine = _finer(grid, level, span)
+            scratch.clear()
+            stepper.move_to(fine, scratch, watched_from=span + span // 4)  # the restriction disturbs the first steps
+            start = start or frozen_start(stepper, tables.plan, slope)
+            tables.run(start)
+            if fine.steps == grid.steps << level:
+                states = tables.states[: fine.steps // 2 + 1 : 1 << level - 1].copy()
+                return Start(tables.plan, np.zeros_like(states), np.zeros_like(states), states)
+            start = tables.next_start(start)
     except StepError as error:
-        error.states = states[: fine.step + 1]
+        error.states = tables.states[: stepper.step // 2 + 1 : min(1 << level - 1, 2 * span)].copy()
         raise
-    signal = unknowns[first:]
-    for k in reversed(range(len(fine.operator.taylor))):  # the unknowns are differences
-        signal = corrections.differenced(start.signal, k)[-1] + np.cumsum(signal, axis=0)
-    return np.r_[start.signal, signal], interpolated, states
-
-
-def refined_start(stepper: OdeStepper, levels: int | None = None) -> Start:
-    levels = _levels(stepper) if levels is None else levels
-    no_exponents = [()] * len(stepper.operator.terms)
-    grid = stepper.grid.finer(min(_SPAN, stepper.grid.steps))
-    if not levels or not grid.can_scale(stepper.equation.order) or grid.h < ROUNDING * abs(grid.start):
-        return solved_start(stepper, Plan(corrections.NONE, no_exponents))
-    fine = OdeStepper(stepper.problem, grid, "direct")
-    try:
-        fine.begin(refined_start(fine, levels - 1))
-        signal, interpolated, states = _sequences(fine) if fine.step < grid.steps else fine.start[1:]
-    except StepError as error:
-        error.states = None if error.states is None else error.states[::REFINEMENT]
-        raise
-    coarse = _restriction(finite_order(stepper.rule)) @ signal if stepper.grid.steps > _SPAN else signal[::REFINEMENT]
-    return Start(
-        Plan(corrections.REFINED, no_exponents),
-        *(np.array(rows, order="C") for rows in (coarse, interpolated[::REFINEMENT], states[::REFINEMENT])),
-    )
+    finally:
+        stepper.move_to(grid, operator)
+    assert start is not None
+    return start

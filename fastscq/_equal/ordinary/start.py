@@ -1,65 +1,130 @@
 """The first steps of an ordinary equation, solved together."""
 
-import numpy as np
+import functools
 
+import numpy as np
+import scipy.sparse
+
+from ..._equations.jacobian import STATE, Jacobian
+from ..._linear.pattern import Pattern, dense_pattern
 from ..._operators.corrections import fitted_polynomial
 from ..._rules.rule import finite_order, interpolation_rule
-from ..._support.callback import Callback
+from ..._run.integrator import StepError
+from ..._support.adapter import Call
 from ..._support.checks import Array
+from ..._support.frame import Hook
+from ..._support.memory import require_memory
 from .. import corrections
 from ..corrections import Plan, Start
-from .newton import NOT_FINITE, SOLVED, Newton, solve_afresh
+from . import newton
 from .stepper import OdeStepper
 
 _START_TOL = 1e-14  # starting weights amplify what the iteration leaves
+_PLAUSIBLE = 2.0  # times what the largest slope would do
+
+
+def slope_at_start(stepper: OdeStepper) -> Array:
+    """Not finite where f does not exist at t0."""
+    try:
+        return stepper.equation.slope(stepper.grid.start, stepper.equation.derivatives[0])
+    except ZeroDivisionError:
+        return np.full(stepper.width, np.inf)
 
 
 def _first_steps_terms(stepper: OdeStepper, times: Array, free: Array) -> Array:
     """What the first-steps correction adds to f at steps 1, 2, ..., or to its interpolation in the derivative form."""
-    rule, steps = stepper.rule, len(times) - 1
-    samples = np.array([stepper.equation.slope(times[n], free[n]) for n in range(finite_order(rule) - 1)]).reshape(
-        -1, stepper.width
-    )
+    rule, steps, order = stepper.rule, len(times) - 1, finite_order(stepper.rule)
+    samples = np.zeros((order - 1, stepper.width))
+    for n in range(order - 1):
+        samples[n] = stepper.equation.slope(times[n], free[n]) if n else slope_at_start(stepper)
+    if not np.isfinite(samples[:1]).all():
+        raise ValueError(
+            "correction='first-steps' needs an f that is finite at t0; "
+            "use correction='auto', or give the powers of t in the solution"
+        )
     coefficients = fitted_polynomial(samples)
     if stepper.is_integral:
-        return corrections.first_steps(finite_order(rule), 0.0, coefficients, steps)
+        return corrections.first_steps(order, 0.0, coefficients, steps)
     # The interpolation reaches back to step 0 and beyond, where the polynomial stands for f.
     missed = corrections.residual_rows(interpolation_rule(rule), range(len(samples)), steps) @ coefficients
     missed += corrections.start_matrix(interpolation_rule(rule), (), steps)[:, :1] * samples[:1].sum(axis=0)
-    return missed + corrections.first_steps(finite_order(rule), rule.shift, coefficients, steps)
+    return missed + corrections.first_steps(order, rule.shift, coefficients, steps)
 
 
-def _solve_together(stepper: OdeStepper, times: Array, base: Array, coupling: Array, guess: Array) -> Array:
-    """The U with U[n, i] = sum_j coupling[i, n, j] f(times[j], base[j] + U[j])[i]."""
-    size = base.size
+def _joint_pattern(pattern: Pattern, steps: int) -> tuple[Pattern, Array, Array, Array]:
+    """For unknowns in the order (component, step), which keeps a band narrow.
 
-    def coupled_slopes(_: float, states: Array) -> Array:
-        slopes = [stepper.equation.slope(t, y) for t, y in zip(times, states.reshape(base.shape), strict=True)]
-        return np.einsum("inj,ji->ni", coupling, slopes).ravel()
-
-    def coupled_jacobian(_: float, states: Array) -> Array:
-        blocks = [stepper.newton.jacobian(t, y) for t, y in zip(times, states.reshape(base.shape), strict=True)]
-        return np.einsum("inj,jik->nijk", coupling, blocks).reshape(size, size)
-
-    f, jac = (
-        Callback("f", coupled_slopes, (), (size,), (size,), float),
-        Callback("jac", coupled_jacobian, (), (size,), (size, size), float),
+    With it come, for each of its entries, the entry of `pattern`, the step of its row and the step of its column.
+    """
+    require_memory(
+        100 * len(pattern.rows) * steps**2,
+        f"solving {steps} steps of {pattern.size} unknowns together",
+        "use fewer exponents in correction, or give jac_sparsity",
     )
-    newton = Newton(f, jac, np.ones(size), _START_TOL, np.zeros(2, np.int64), False)
-    newton.state.base[:] = base.ravel()
-    outcome = solve_afresh(newton.state, 0.0, np.array(guess).ravel()) if np.isfinite(base).all() else NOT_FINITE
-    if outcome != SOLVED:
-        raise stepper.failure(outcome, 1)
-    return newton.state.slope.reshape(base.shape)
+    if pattern.is_dense:
+        joint = dense_pattern(pattern.size * steps)
+    else:
+        joint = Pattern.of(scipy.sparse.kron(pattern.matrix(np.ones(len(pattern.rows))), np.ones((steps, steps))))
+    entries = pattern.places(joint.rows // steps, joint.columns // steps)
+    return joint, entries, joint.rows % steps, joint.columns % steps
 
 
-def solved_start(stepper: OdeStepper, plan: Plan) -> Start:
-    steps, problem = stepper.operator.start_length(plan), stepper.problem
-    times = stepper.grid.time(np.arange(steps + 1))
-    free = stepper.free_terms(times)
-    slopes, hidden = np.zeros((2, steps + 1, stepper.width))
+_small_joint_pattern = functools.lru_cache(maxsize=32)(_joint_pattern)
+
+
+class _Together:
+    """U[i, n] = sum_j coupling[i, n, j] f(times[j], base[:, j] + U[:, j])[i], as one equation for Newton's method."""
+
+    def __init__(self, stepper: OdeStepper, times: Array, coupling: Array) -> None:
+        self._equation, self._times, self._coupling = stepper.equation, times.tolist(), coupling
+        self._watch, self._gain = stepper.problem.watch, stepper.gain
+        pattern = self._watch.pattern
+        is_shared = pattern.is_dense and pattern.size <= newton.NARROW
+        joint = (_small_joint_pattern if is_shared else _joint_pattern)(pattern, len(times))
+        self.pattern, self._entries, row_steps, self._column_steps = joint
+        self._factors = coupling[pattern.rows[self._entries], row_steps, self._column_steps]
+        self.point, self.value = np.zeros((2, stepper.width, len(times)))
+        self.work, self.values = np.zeros((3, self.pattern.size)), np.zeros(len(self._entries))
+        self.slopes = np.zeros((stepper.width, len(times), 1))
+
+    def evaluate(self) -> None:
+        for j, t in enumerate(self._times):
+            self.slopes[:, j, 0] = self._equation.slope(t, self.point[:, j])
+        np.matmul(self._coupling, self.slopes, self.value[..., None])
+
+    def linearise(self) -> None:
+        states = self.work[STATE].reshape(self.point.shape)
+        blocks = np.array([self._watch.jacobian(t, states[:, j], self._gain) for j, t in enumerate(self._times)])
+        self._equation.counts[1] += len(blocks)
+        self.values[:] = self._factors * blocks[self._column_steps, self._entries]
+
+    def solve(self, base: Array, guess: Array) -> tuple[int, Array]:
+        """The outcome, and U with steps as rows."""
+        call = Call(point=self.point.ravel(), value=self.value.ravel(), evaluate=Hook(self.evaluate))
+        jacobian = Jacobian(work=self.work, values=self.values, form=Hook(self.linearise))
+        frame = newton.new_newton(call, jacobian, self.pattern, _START_TOL, np.zeros(2, np.int64))
+        frame.work[[newton.GAIN, newton.INVERSE_GAIN]] = 1.0
+        frame.work[newton.BASE] = base.T.ravel()
+        newton.solved(frame, guess.T.ravel())
+        return frame.outcome, frame.work[newton.NEXT].reshape(self.point.shape).T
+
+
+def _is_plausible(together: _Together, free: Array, known: Array, first_slope: Array, gains: Array) -> bool:
+    """Whether the starting weights move the state about as far as its slopes could."""
+    together.point[...] = free.T
+    together.evaluate()
+    largest = np.maximum(np.abs(together.slopes).max(axis=(1, 2)), np.abs(first_slope))
+    return bool((np.abs(together.value + known.T) <= _PLAUSIBLE * gains * largest[:, None]).all())
+
+
+def solved_start(stepper: OdeStepper, plan: Plan, is_trial: bool = False) -> Start:
+    """A trial fails before f is given states that the starting weights have thrown far off."""
+    steps, equation = stepper.operator.start_length(plan), stepper.equation
+    n = np.arange(steps + 1)
+    times, free = stepper.grid.time(n), stepper.free_terms(n)
+    slopes, hidden, deviations = np.zeros((3, steps + 1, stepper.width))
     if any(0 in exponents for exponents in (*plan.terms, plan.interpolation)):
-        slopes[0] = problem.equation.slope(times[0], free[0])
+        slopes[0] = slope_at_start(stepper)
     matrices, known = stepper.operator.start_system(plan, steps)
     interpolation = corrections.start_matrix(interpolation_rule(stepper.rule), plan.interpolation, steps)
     if plan.name == corrections.FIRST_STEPS and stepper.is_integral:
@@ -67,17 +132,49 @@ def solved_start(stepper: OdeStepper, plan: Plan) -> Start:
     elif plan.name == corrections.FIRST_STEPS:
         known -= _first_steps_terms(stepper, times, free)
 
-    deviations, coupling = np.zeros_like(slopes), np.empty((stepper.width, steps, steps))
+    coupling, reach = np.empty((stepper.width, steps, steps)), np.zeros((stepper.width, 1))
     for columns, matrix in matrices.items():
         part = slice(columns.start, columns.stop)
         on_y, on_f = (interpolation, matrix) if stepper.is_integral else (matrix, interpolation)
-        if plan.name == corrections.STARTING_WEIGHTS:
-            corrections.require_solvable(on_y[:, 1:], stepper.rule.shift)
-        coupling[part] = np.linalg.solve(on_y[:, 1:], on_f[:, 1:])
-        deviations[1:, part] = np.linalg.solve(on_y[:, 1:], on_f @ (slopes + hidden)[:, part] - known[:, part])
-    deviations[1:] += _solve_together(stepper, times[1:], (free + deviations)[1:], coupling, free[1:])
+        if stepper.is_integral and not stepper.is_shifted:
+            inverse = on_y[:, 1:]  # the identity
+        else:
+            if plan.name == corrections.STARTING_WEIGHTS:
+                corrections.require_solvable(on_y[:, 1:], stepper.rule.shift)
+            inverse = np.linalg.inv(on_y[:, 1:])
+        response = inverse @ on_f
+        coupling[part], reach[part] = response[:, 1:], np.abs(response.sum(axis=1)).max()
+        deviations[1:, part] = response @ (slopes + hidden)[:, part] - inverse @ known[:, part]
+    together = _Together(stepper, times[1:], coupling)
+    base = (free + deviations)[1:]
+    if is_trial and not known.any() and not _is_plausible(together, free[1:], deviations[1:], slopes[0], reach):
+        raise StepError(times[1], "the starting weights do not hold", "use correction='auto'")
+    outcome, change = together.solve(base, free[1:]) if np.isfinite(base).all() else (newton.NOT_FINITE, base)
+    if outcome != newton.SOLVED:
+        raise stepper.failure(outcome, 1, free[1])
+    deviations[1:] += change
     states = free + deviations
-    slopes[1:] = [problem.equation.slope(t, y) for t, y in zip(times[1:], states[1:], strict=True)]
+    slopes[1:] = [equation.slope(t, y) for t, y in zip(times[1:], states[1:], strict=True)]
     if stepper.is_integral:
         return Start(plan, slopes + hidden, deviations, states)
     return Start(plan, deviations, slopes, states)
+
+
+def frozen_start(stepper: OdeStepper, plan: Plan, slope: Array) -> Start:
+    """For steps so short that f keeps this value through the first few, which then need no iteration."""
+    steps, rule = stepper.operator.start_length(plan), stepper.rule
+    shift = 0.0 if stepper.is_integral else rule.shift
+    slopes, deviations = np.zeros((2, steps + 1, stepper.width))
+    slopes[1:] = slope + corrections.first_steps(finite_order(rule), shift, slope[None], steps)
+    matrices, known = stepper.operator.start_system(plan, steps)
+    interpolation = corrections.start_matrix(interpolation_rule(rule), (), steps)[:, 1:]
+    for columns, matrix in matrices.items():
+        part = slice(columns.start, columns.stop)
+        if stepper.is_integral:
+            deviations[1:, part] = np.linalg.solve(interpolation, matrix @ slopes[:, part])
+        else:
+            deviations[1:, part] = np.linalg.solve(matrix[:, 1:], slopes[1:, part] - known[:, part])
+    states = stepper.free_terms(np.arange(steps + 1)) + deviations
+    if stepper.is_integral:
+        return Start(plan, slopes, deviations, states)
+    return Start(plan, deviations, np.broadcast_to(slope, slopes.shape), states)

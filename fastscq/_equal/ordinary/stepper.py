@@ -1,24 +1,30 @@
-"""An ordinary equation on one grid: the state of its time loop."""
+"""An ordinary equation on a grid: the state of its time loop."""
 
+import contextlib
 import functools
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..._rules.rule import finite_order, interpolation_rule
+from ..._rules.rule import interpolation_rule
 from ..._run.integrator import StepError
 from ..._support.checks import Array
+from ..._support.errors import StabilityWarning, warn
+from ..._support.frame import Hook
 from .. import corrections
 from ..corrections import Forcing, Start
 from ..interpolation import prime, starting_parts
 from ..operator import Operator
 from ..settings import Grid
-from ..stability import warn_if_unstable, warn_of_growth
+from ..stability import warn_of_growth
 from ..stepper import Stepper
-from . import newton
-from .loop import Loop, scalar_steps, system_steps
+from . import loop, newton, review
 from .problem import OdeProblem
+from .roots import Continuation
+from .samples import values_at
+from .watch import Watch
 
 _FAILURES = {
     newton.NOT_FINITE: (
@@ -35,118 +41,224 @@ _FAILURES = {
         "if it blows up there, shorten t_span; otherwise take more steps",
     ),
 }
+_NO_ROWS = np.zeros((0, 0))
+_FIRST_DEGREE = 4
+
+
+@functools.cache
+def _backward_differences(degree: int) -> Array:
+    """The matrix that takes the last degree + 1 states to their differences of order 0 to `degree`."""
+    return np.array([np.diff(np.eye(degree + 1), k, axis=0)[-1] for k in range(degree + 1)])
+
+
+class _Watcher:
+    """The `watch` hook of a review, which holds only parts of it."""
+
+    def __init__(self, watch: Watch, frame: review.Review) -> None:
+        self._watch, self._newton, self._step = watch, frame.newton, frame.cell("step")
+        self._state, self._prediction = frame.chord[1], frame.rows[review.TREND]
+        self.h, self.first_step = 0.0, 0.0
+
+    def __call__(self) -> None:
+        watch, t, gain = self._watch, self._newton.t, self._newton.work[newton.GAIN]
+        if watch.is_needed and self._step[0] >= self.first_step:
+            watch.judge(watch.jacobian(t, self._state, gain), self.h, gain, t, self._state - self._prediction)
 
 
 class OdeStepper(Stepper):
-    def __init__(self, problem: OdeProblem, grid: Grid, history: str | None = None) -> None:
-        self.equation, history = problem.equation, history or problem.settings.history
-        self.problem, self.form, self.is_integral = problem, problem.form, problem.form == "integral"
-        self.taylor = corrections.taylor_in_steps(problem.equation.derivatives, grid.h)
-        tol = problem.settings.tol
-        super().__init__(
-            grid, Operator(problem.terms, self.taylor[:0] if self.is_integral else self.taylor, grid, history, tol)
-        )
-        newest, lead = self.interpolation.weights[0], self.operator.lead
-        if self.is_integral and newest == 0:
+    def __init__(self, problem: OdeProblem, grid: Grid) -> None:
+        self.problem, self.equation, self.form = problem, problem.equation, problem.form
+        self.is_integral = problem.form == "integral"
+        super().__init__(grid, problem.new_operator(grid, problem.settings.history))
+        if self.is_integral and self.interpolation.weights[0] == 0:
             raise ValueError(
                 f"with a shift of {self.rule.shift:g}, a step of the integral form does not hold the newest state; "
                 "use another shift, or the derivative form"
             )
-        self._weight: Array = np.full(self.width, 1 / newest) if self.is_integral else -1 / lead
-        gain = lead / newest if self.is_integral else newest / lead
-        self.newton = newton.Newton(problem.equation.f, problem.equation.jac, gain, tol, problem.equation.counts, True)
-        if not problem.first_jacobian.size:
-            problem.first_jacobian = self.newton.jacobian(grid.time(1), problem.equation.derivatives[0])
-        self._trend = np.zeros((min(max(finite_order(self.rule), 2), 5) + 1, self.width))
+        equation, linearisation = self.equation, self.equation.linearisation
+        jacobian = linearisation.frame(equation.counts)
+        self.newton = newton.new_newton(
+            equation.f.frame, jacobian, linearisation.pattern, problem.settings.tol, equation.counts
+        )
+        self.gain = self.newton.work[newton.GAIN]
+        self._review = review.new_review(self.newton, grid.steps)
+        self._continuation = Continuation(self._review, equation)
+        self._review.follow = Hook(self._continuation)
+        self._watcher = _Watcher(problem.watch, self._review)
+        if problem.watch.is_needed:
+            self._review.watch = Hook(self._watcher)
+        self.taylor = equation.derivatives.copy()
+        self._loop = self._new_loop()
+        self._narrow = (0,) * self.width if self.width <= newton.NARROW else ()
+        self._attach(self.operator)
+        self.move_to(grid, self.operator)
+        problem.linearise_start(self.gain)
 
-    def free_terms(self, times: Array) -> Array:
-        """The solution at steps 0, 1, ... if f were zero."""
+    def _new_loop(self) -> loop.Loop:
+        frame = loop.Loop(
+            start=self.grid.start,
+            earliest=math.nextafter(self.grid.start, math.inf),
+            control=self.control,
+            is_integral=self.is_integral,
+            taylor=self.taylor,
+            forcing=_NO_ROWS,
+            rows=np.zeros((4, self.width)),
+            review=self._review,
+            check=Hook(review.review_step, self._review),
+        )
         if self.equation.g:
-            return np.array([self.equation.g(t) for t in times])
-        return corrections.powers(np.arange(len(times)), self.taylor)
+            frame.has_g, frame.g = True, self.equation.g.frame
+        if self.is_shifted:
+            frame.interpolation, frame.take = self.interpolation, Hook(loop.interpolate)
+            frame.taken = frame.rows[loop.CHANGE] if self.is_integral else self.newton.work[newton.NEXT]
+        return frame
 
-    def failure(self, outcome: int, step: int) -> StepError:
-        return StepError(self.grid.time(step), *_FAILURES[outcome])
+    def _attach(self, operator: Operator) -> None:
+        frame, state, self.operator = self._loop, operator.state, operator
+        frame.operator, frame.kept, frame.trace = state, _NO_ROWS, _NO_ROWS
+        if len(operator.terms) > 1 or not self._narrow:
+            frame.open, frame.close = Hook(loop.open_terms, state), Hook(loop.close_terms, state)
+
+    def move_to(self, grid: Grid, operator: Operator, watched_from: float = 0) -> None:
+        """Take up another grid from the same t0, with an operator whose histories are empty. `begin` comes next."""
+        self._watcher.h, self._watcher.first_step = grid.h, watched_from
+        frame = self._loop
+        if operator is not self.operator:
+            self._attach(operator)
+        self.grid = grid
+        frame.end, frame.h, frame.steps = grid.end, grid.h, grid.steps
+        if len(self.taylor) > 1:
+            frame.taylor = self.taylor = corrections.taylor_in_steps(self.equation.derivatives, grid.h)
+        operator.set_step(grid.h, self.taylor[:0] if self.is_integral else self.taylor)
+        newest, inverse_gain = float(self.interpolation.weights[0]), self.newton.work[newton.INVERSE_GAIN]
+        if self.is_integral:
+            frame.rows[loop.WEIGHT] = 1 / newest
+            np.divide(operator.lead, newest, self.gain)
+        else:
+            np.divide(-1, operator.lead, frame.rows[loop.WEIGHT])
+            np.divide(newest, operator.lead, self.gain)
+        if newest:
+            np.divide(1, self.gain, inverse_gain)
+        self.newton.is_factored = False
+
+    @contextlib.contextmanager
+    def visiting(self, grid: Grid, operator: Operator) -> Iterator[None]:
+        """Move to another grid for a while, on which stability is not judged."""
+        home = self.grid, self.operator
+        self.move_to(grid, operator, math.inf)
+        try:
+            yield
+        finally:
+            self.move_to(*home)
+
+    def free_terms(self, steps: Array) -> Array:
+        """The solution at these steps, whole or not, if f were zero."""
+        if self.equation.g:
+            return values_at(self.equation.g, self.grid.time(steps))
+        return corrections.powers(steps, self.taylor)
+
+    def failure(self, outcome: int, step: int, state: Array) -> StepError:
+        t = float(self.grid.time(step))
+        self.equation.require_repeatable(t, state)
+        return StepError(t, *_FAILURES[outcome])
 
     def _prime(self, start: Start) -> None:
-        parts = starting_parts(
-            interpolation_rule(self.rule), start.plan.interpolation, start.interpolated, self.grid.steps
-        )
-        self._forcing = Forcing(self.operator.prime(start) + [(sequence, -row) for sequence, row in parts], self.width)
-        prime(self.interpolation, start.interpolated)
-        for k, row in enumerate(self._trend[: len(start.states)]):
-            row[:] = np.diff(start.states, k, axis=0)[-1]
+        parts = self.operator.prime(start)
+        if self.is_shifted:
+            rule, exponents = interpolation_rule(self.rule), start.plan.interpolation
+            own = starting_parts(rule, exponents, start.interpolated, self.grid.steps)
+            parts += [(sequence, -row) for sequence, row in own]
+            prime(self.interpolation, start.interpolated)
+        self._forcing = Forcing(parts, self.width) if parts else None
+        if parts or len(self._loop.forcing):
+            self._loop.forcing = self._forcing.rows if self._forcing else _NO_ROWS
+        rows, degree = self._review.rows, min(_FIRST_DEGREE, (len(start.states) + 2) // 4)
+        rows[review.TREND : review.TREND + degree + 1] = _backward_differences(degree) @ start.states[-degree - 1 :]
+        rows[review.STATE], rows[review.PEAK], self._review.degree = start.states[-1], 0.0, degree
+        self._review.alert = self._review.inspections = 0
         self._allow_lasting_growth()
-        g = self.equation.g.address if self.equation.g else 0
-        self._loop = Loop(
-            self.grid,
-            self.control,
-            self.is_integral,
-            g,
-            self.taylor,
-            self._weight,
-            self._forcing.rows,
-            self._trend,
-            np.zeros(self.width),
-            np.zeros(self.width),
-        )
 
-    def advance(self, slots: Array, kept: Array) -> None:
-        steps = scalar_steps if self.width == 1 else system_steps
-        outcome = steps(
-            self._loop,
-            self.operator.state,
-            self.interpolation,
-            self.newton.state,
-            self._forcing.factors(self.step + 1, len(slots)),
-            slots,
-            kept,
-        )
+    def advance(self, slots: Array, kept: Array, trace: Array = _NO_ROWS) -> None:
+        frame = self._loop
+        if self._forcing:
+            frame.factors = self._forcing.factors(self.step + 1, len(slots))
+        frame.slots = slots
+        if kept is not frame.kept or trace is not frame.trace:
+            frame.kept, frame.trace = kept, trace
+        outcome = loop.advance(frame, self._narrow)
         if outcome != newton.SOLVED:
-            raise self.failure(outcome, self.step + 1)
+            raise self.failure(outcome, self.step + 1, self.state)
 
     def identity(self) -> dict[str, Any]:
         return {"form": self.form}
 
     def _running_state(self) -> Array:
-        return self._trend[0]
+        return self._review.rows[review.STATE]
 
     def _changing_arrays(self) -> dict[str, Array]:
-        state = self.newton.state
-        return super()._changing_arrays() | {
-            "trend": self._trend,
-            "factors": state.factors,
-            "pivots": state.pivots,
-            "newton": state.memory,
+        own = {
+            "review": self._review.rows,
+            "noise": self.newton.work[newton.NOISE],
+            "matrix": self.newton.system.values,
         }
+        return super()._changing_arrays() | own
+
+    def snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        fields, arrays = super().snapshot()
+        fields["newton"] = {
+            "is_factored": self.newton.is_factored,
+            **{name: getattr(self._review, name) for name in review.LASTING},
+            "false_alarms": self._continuation.false_alarms,
+            "warning": self.problem.watch.warning,
+        }
+        return fields, arrays
+
+    def _from_format_1(self, arrays: Mapping[str, Array]) -> tuple[dict[str, Any], dict[str, Array]]:
+        """It holds the differences of the state, and the noise after two flags. Its factors are made anew."""
+        rows = np.zeros_like(self._review.rows)
+        rows[[review.STATE, review.TREND]] = arrays["trend"][0].reshape(self.width)
+        fields = dict.fromkeys(("is_factored", "false_alarms", "warning", *review.LASTING), 0)
+        return fields, {**arrays, "review": rows, "noise": arrays["newton"][2:], "matrix": self.newton.system.values}
 
     def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        own, arrays = (fields["newton"], arrays) if "newton" in fields else self._from_format_1(arrays)
         super().restore(fields, arrays)
-        if not np.isin(self.newton.state.pivots, np.arange(self.width)).all():
-            raise ValueError("its pivots are out of range")
+        if not 0 <= own["degree"] <= review.HIGHEST_DEGREE:
+            raise ValueError("its degree of extrapolation is out of range")
+        for name in review.LASTING:
+            setattr(self._review, name, own[name])
+        self._continuation.false_alarms, self.newton.is_factored = int(own["false_alarms"]), False
+        if own["is_factored"]:
+            self.newton.run("factorise")
+        if own["warning"] and not self.problem.watch.warning:
+            self.problem.watch.warning = str(own["warning"])
+            warn(self.problem.watch.warning, StabilityWarning)
 
     def _is_folded(self, jacobian: Array) -> bool:
         """Whether a mode grows so fast that a step's equation has turned over."""
-        matrix = np.eye(self.width) - jacobian * self.newton.state.gain
-        return bool(np.isfinite(matrix).all() and np.linalg.slogdet(matrix)[0] < 0)
+        frame = self.newton
+        if not np.isfinite(jacobian).all():
+            return False
+        frame.system.values[:] = frame.identity - jacobian * self.gain[frame.columns]
+        frame.run("factorise")
+        frame.is_factored = False
+        return frame.is_folded
 
     def _allow_lasting_growth(self) -> None:
         """A fold that appears on the way means blow-up, an error. One that is there all along may be meant."""
-        if self._is_folded(self.problem.first_jacobian) and self._is_folded(self._current_jacobian()):
-            self.newton.state = self.newton.state._replace(guards_branch=False)
-            if self.newton.state.gain.min() > 0:
-                warn_of_growth(self.problem.settings.grid.steps)
+        problem = self.problem
+        is_lasting = problem.may_fold(self.gain) and self._is_folded(problem.first_jacobian)
+        is_lasting = is_lasting and self._is_folded(self._current_jacobian())
+        self.newton.guards_branch = not is_lasting
+        if is_lasting and self.gain.min() > 0:
+            self.equation.require_repeatable(self.grid.time(self.step), self.state)
+            warn_of_growth(problem.settings.grid.steps)
 
     def _current_jacobian(self) -> Array:
-        """For checks, which are not counted, since a resumed run makes more of them."""
-        step, counts = self.step, self.equation.counts.copy()
-        jacobian = self.newton.jacobian(self.grid.time(max(step, 1)), self.state)
-        self.equation.counts[:] = counts
-        return jacobian
+        return self.problem.watch.jacobian(self.grid.time(self.step), self.state, self.gain)
 
     def check_stability(self) -> None:
-        problem = self.problem
-        jacobian = self._current_jacobian() if self.step else problem.first_jacobian
-        for method, part in problem.blocks if np.isfinite(jacobian).all() else ():
-            rates = functools.partial(np.linalg.eigvals, jacobian[np.ix_(part, part)])
-            problem.warned = problem.warned or warn_if_unstable(method, self.grid, rates)
+        watch = self.problem.watch
+        if watch.is_needed:
+            jacobian = self._current_jacobian() if self.step else self.problem.first_jacobian
+            watch.judge(jacobian, self.grid.h, self.gain, self.grid.time(self.step))

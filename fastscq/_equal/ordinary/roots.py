@@ -1,0 +1,96 @@
+"""The root of a step that continues the solution, found by continuation from the last state.
+
+That state solves the step's equation for another base. The base is moved to the true one in stretches so short that f
+is nearly straight along each, which no jump to another root or across a pole is.
+"""
+
+import numpy as np
+
+from ..._equations.equation import Equation
+from ..._support.checks import Array
+from ..._support.errors import AccuracyWarning, warn
+from ..._support.frame import Hook
+from .newton import BASE, GAIN, NEXT, SOLVED, WRONG_BRANCH, Newton, solved
+from .review import STATE, Review, inspect
+
+_SHORTEST_STRETCH, _MOST_STRETCHES = 1e-14, 2000
+_FOLD = 100.0  # how much faster than on average a root moves where its branch ends
+_FREE_ALARMS = 16
+
+
+class Continuation:
+    """The `follow` hook of a review. It holds parts of the review and not the review, so that no circle keeps them."""
+
+    def __init__(self, review: Review, equation: Equation) -> None:
+        self._equation = equation
+        self._newton, self._last, self._chord = review.newton, review.rows[STATE], review.chord
+        self._muted = review.cell("muted")
+        self._stretch: Review | None = None
+        self.false_alarms, self._has_warned = 0, False
+
+    def _is_straight(self, near: Array, root: Array) -> bool:
+        if self._stretch is None:
+            chord = np.zeros_like(self._chord)
+            self._stretch = Review(newton=self._newton, chord=chord, has_crossed=True, inspect=Hook(inspect))
+        chord = self._stretch.chord
+        chord[0], chord[1], chord[3] = near, root, self._newton.work[NEXT]
+        self._stretch.run("inspect")
+        return not self._stretch.is_bent
+
+    def _traced(self, slope: Array) -> tuple[Array | None, float]:
+        """The root at the end of the branch, and how fast the branch moved at last."""
+        newton, state = self._newton, self._last.copy()
+        base = newton.work[BASE].copy()
+        gap = base - (state - newton.work[GAIN] * slope)
+        left, stretch, speed, has_failed = 1.0, 0.5, 0.0, False
+        for _ in range(_MOST_STRETCHES):
+            stretch = min(stretch, left)
+            newton.work[BASE] = base - (left - stretch) * gap
+            root = solved(newton, state)
+            if root is not None and self._is_straight(state, root):
+                speed = float(np.abs(root - state).max()) / stretch
+                state, left = root, left - stretch
+                stretch, has_failed = stretch * (1 if has_failed else 2), False
+            else:
+                speed = np.inf if left == 1 and newton.outcome == WRONG_BRANCH else speed
+                stretch, has_failed = stretch / 2, True
+            if left == 0 or stretch < _SHORTEST_STRETCH:
+                break
+        else:
+            speed = np.inf
+        newton.work[BASE] = base
+        return None if left else state, speed
+
+    def __call__(self) -> None:
+        """Replace the step's root, or its failure, if the branch leads to the end."""
+        newton, chord = self._newton, self._chord
+        outcome, first_slope = newton.outcome, newton.work[NEXT].copy()
+        slope = _slope_at(newton, self._last)
+        root, speed = self._traced(slope) if np.isfinite(slope).all() else (None, 0.0)
+        if root is None:
+            newton.outcome, newton.work[NEXT], newton.is_factored = outcome, first_slope, False
+        if outcome != SOLVED:
+            return
+        length = np.abs(chord[1] - self._last)
+        if root is not None and (np.abs(root - chord[1]) > 1e-6 * length + 1e-9 * np.abs(root)).any():
+            chord[1], self.false_alarms, self._muted[0] = root, 0, 0
+            return
+        if root is None and speed > _FOLD * length.max() and not self._has_warned:
+            self._has_warned = True
+            self._equation.require_repeatable(newton.t, self._last)
+            warn(
+                f"at t = {newton.t:.10g} the solution jumps, faster than a step can follow, and the step may have "
+                "taken the wrong root; take more steps, or leave steps out for error control",
+                AccuracyWarning,
+            )
+        # Jumps and kinks of f raise alarms without end, and each costs many solves.
+        self.false_alarms += 1
+        self._muted[0] = max(0, self.false_alarms - _FREE_ALARMS) ** 2
+
+
+def _slope_at(newton: Newton, state: Array) -> Array:
+    call = newton.call
+    call.point[:], call.t = state, newton.t
+    newton.counts[0] += 1
+    call.run("evaluate")
+    return call.value.copy()

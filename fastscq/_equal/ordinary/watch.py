@@ -1,0 +1,62 @@
+"""The stability of a run, judged on the Jacobian at its ends, at fixed steps between, and wherever a mode grows."""
+
+import numpy as np
+
+from ..._equations import jacobian as form
+from ..._equations.ordinary import OrdinaryEquation
+from ..._support.checks import Array
+from ..._support.errors import StabilityWarning, warn
+from ..settings import Grid
+from ..stability import Discretisation, instability
+from .spectrum import eigenvalues, is_symmetric
+
+_NOTABLE_CHANGE = 0.02
+
+
+class Watch:
+    """Its calls of f are not counted, since a resumed run makes more of them."""
+
+    def __init__(self, equation: OrdinaryEquation, blocks: list[tuple[Discretisation, Array]], grid: Grid) -> None:
+        self._equation, self.grid, self.pattern = equation, grid, equation.linearisation.pattern
+        self._jacobian = equation.linearisation.frame(np.zeros(2, np.int64))
+        # A block of one real unknown has a real rate.
+        self._blocks = [
+            (method, part)
+            for method, part in blocks
+            if not (method.is_a_stable or (len(part) == 1 and method.stable_angle > 0))
+        ]
+        self._judged = 0.0, np.zeros(0)
+        self.warning = ""
+
+    @property
+    def is_needed(self) -> bool:
+        return bool(self._blocks) and not self.warning
+
+    def jacobian(self, t: float, state: Array, gain: Array) -> Array:
+        """The values on the pattern."""
+        jacobian, slope = self._jacobian, self._equation.f(t, state)
+        jacobian.t, jacobian.reach = t, np.abs(gain * slope).max()
+        jacobian.work[form.STATE], jacobian.work[form.SLOPE] = state, slope
+        jacobian.run("form")
+        return jacobian.values.copy()
+
+    def _is_news(self, values: Array, h: float) -> bool:
+        judged_h, judged = self._judged
+        if h == judged_h and (np.abs(values - judged) <= _NOTABLE_CHANGE * np.abs(judged)).all():
+            return False
+        self._judged = h, values
+        return True
+
+    def judge(self, values: Array, h: float, gain: Array, t: float, hint: Array | None = None) -> None:
+        """Warn, once in a run, if the scheme with this step amplifies a mode that this Jacobian damps."""
+        if not (self.is_needed and np.isfinite(values).all() and self._is_news(values, h)):
+            return
+        has_real_rates = not self.pattern.is_dense and is_symmetric(self.pattern, values)
+        for method, part in self._blocks:
+            if has_real_rates and method.stable_angle > 0.01:
+                continue
+            rates = eigenvalues(self.pattern, values, part, gain[part[0]], hint)
+            self.warning = instability(method, self.grid, rates, h, f" at t = {t:.6g}")
+            if self.warning:
+                warn(self.warning, StabilityWarning)
+                return

@@ -1,0 +1,42 @@
+"""From the samples of a sequence to half as many that stand for them in every later step.
+
+The weights of later steps are smooth, so they see only the low moments of the samples, and those are kept. Whatever
+happened between the coarse steps therefore still counts in full.
+"""
+
+import functools
+
+import numpy as np
+from scipy.special import erfc
+
+from .._support.checks import Array
+from .outputs import lagrange_weights
+
+LONGEST_SPAN, _SHORTEST_SPAN = 128, 24
+_HIGHEST_DEGREE = 17
+_WIDEST_BLEND = 3.0  # steps
+_BLEND_REACH = 7.5  # widths, after which a blend is complete to rounding
+
+
+def span_for(steps: int) -> int:
+    """How many coarse steps a start covers. With more than half of a run's, more steps would not improve it."""
+    return min(max(steps // 16 * 8, _SHORTEST_SPAN), LONGEST_SPAN)
+
+
+@functools.cache
+def restriction(order: int, span: int) -> Array:
+    """Shape (span + 1, 2 span + 1), for a rule of this order: the adjoint of interpolation, and at last sampling."""
+    x, width = np.arange(2 * span + 1) / 2, min(_WIDEST_BLEND, span / 12)
+    centre = max(span - _BLEND_REACH * width, span / 2)
+    share = 0.5 * erfc((x - centre) / width)
+    # The derivative form has steep weights, which ask for a high degree. One-sided, that would amplify errors.
+    degrees = np.maximum(np.minimum(2 * x.astype(int) + 1, min(_HIGHEST_DEGREE, span // 4 | 1)), (order + 2) | 1)
+    matrix = np.zeros((span + degrees.max() + 1, len(x)))
+    for degree in np.unique(degrees).tolist():
+        columns = np.flatnonzero(degrees == degree)
+        first = np.maximum(x[columns].astype(int) - degree // 2, 0)
+        for node, weights in enumerate(lagrange_weights(x[columns] - first, degree)):
+            matrix[first + node, columns] = weights * share[columns] / 2
+    matrix = matrix[: span + 1]
+    matrix[:, ::2] += np.diag(1 - share[::2])
+    return matrix
