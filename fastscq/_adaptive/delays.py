@@ -19,7 +19,7 @@ _FIRST_ROOM = 16
 _MOST_WAITING = 1000  # kinks; beyond that many, the fainter ones are left to the error control
 
 
-@kernel()
+@kernel(compact=True)
 def _look_back(step: Step) -> None:
     """A delay shorter than the step reads the step's own polynomial, which Newton's method then iterates."""
     ring, stages, width = step.ring, step.stages, step.width
@@ -45,7 +45,7 @@ def _look_back(step: Step) -> None:
                 read_record(step, ring[(step.oldest + low) % len(ring)], t, state)
 
 
-@kernel()
+@kernel(compact=True)
 def _remember(step: Step) -> None:
     ring, longest = step.ring, 0.0
     for number in range(len(step.delays)):

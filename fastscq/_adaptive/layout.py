@@ -15,8 +15,7 @@ from .._history.product import LANES
 from .._support.checks import Array
 from .._support.frame import Hook
 from .._support.memory import require_memory
-from . import memory
-from .memory import DENSITY, ORDER, SHIFT, TERM_COLUMNS, Memory
+from .memory import DENSITY, ORDER, SHIFT, TERM_COLUMNS, Memory, work_on_share
 from .tableau import Tableau
 
 _KERNEL_MARGIN = 1e-4  # the kernel's error adds up over a run, and an oscillation amplifies it
@@ -150,16 +149,14 @@ class Layout:
         cuts = [*np.searchsorted(firsts, np.arange(threads) * self.width / threads).tolist(), len(firsts)]
         shares = [(first, end, part) for part, (first, end) in enumerate(itertools.pairwise(cuts))]
 
-        def spread(work: Callable[..., None]) -> None:
-            others = [pool.submit(work, frame, *share) for share in shares[1:]]
-            work(frame, *shares[0])
+        def spread(is_absorbing: bool) -> None:
+            others = [pool.submit(work_on_share, frame, is_absorbing, *share) for share in shares[1:]]
+            work_on_share(frame, is_absorbing, *shares[0])
             for other in others:
                 other.result()
 
         with ThreadPoolExecutor(threads - 1) as pool:
-            frame.recall, frame.absorb = (
-                Hook(functools.partial(spread, work)) for work in (memory.recall, memory.absorb)
-            )
+            frame.recall, frame.absorb = Hook(lambda: spread(False)), Hook(lambda: spread(True))
             try:
                 yield
             finally:

@@ -145,7 +145,7 @@ def _keep(step: Step) -> None:
     step.series_start, step.series_length = 1.0, step.h
 
 
-@kernel()
+@kernel(compact=True)
 def advance(step: Step) -> None:
     """Try up to `budget` steps, or until `outcome` calls for Python."""
     step.outcome = GOING

@@ -177,7 +177,7 @@ def _tabulate_sum(memory: Memory, row: int, on_last: float, on_slope: float) -> 
         memory.shifts[k, memory.sums[number, KIND]] += shift
 
 
-@kernel()
+@kernel(inner=True)
 def prepare(memory: Memory, t: float, h: float) -> None:
     """Make everything ready for the step from t, the time since t0, to t + h."""
     count = 0
@@ -224,7 +224,7 @@ def _add_product(
             row[i] += addend[i]
 
 
-@kernel()
+@kernel(inner=True)
 def recall(memory: Memory, first: int, end: int, part: int) -> None:
     """Add to `past` what the modes of these panels give the operator at each stage."""
     capacity = len(memory.rates)
@@ -233,7 +233,7 @@ def recall(memory: Memory, first: int, end: int, part: int) -> None:
         _add_product(memory, panel, memory.past, matrix, memory.modes[panel * capacity :], np.int64(0), part)
 
 
-@kernel()
+@kernel(inner=True)
 def operate(memory: Memory, operated: Table) -> None:
     """Add what the step's increments give the operator."""
     stages = memory.tableau.stages
@@ -244,7 +244,7 @@ def operate(memory: Memory, operated: Table) -> None:
         _add_product(memory, panel, operated, matrix, increments, memory.panels[panel, _FIRST], np.int64(0))
 
 
-@kernel()
+@kernel(inner=True)
 def absorb(memory: Memory, first: int, end: int, part: int) -> None:
     """Move the modes of these panels to the step's end."""
     tableau, scratch, zero = memory.tableau, memory.scratch[2 * SHIFT * part :], np.int64(0)
@@ -259,6 +259,15 @@ def absorb(memory: Memory, first: int, end: int, part: int) -> None:
         multiply(tableau, scratch, tableau.last_rows, increments, (column, stages, count, stages, zero))
         modes, decays = memory.modes[panel * len(memory.rates) :], data_address(memory.decays)
         multiply(tableau, modes, memory.moments, scratch, (zero, memory.count, count, stages, decays))
+
+
+@kernel(compact=True)
+def work_on_share(memory: Memory, is_absorbing: bool, first: int, end: int, part: int) -> None:
+    """`recall` or `absorb`, for a thread."""
+    if is_absorbing:
+        absorb(memory, first, end, part)
+    else:
+        recall(memory, first, end, part)
 
 
 @kernel(inline=True)

@@ -123,7 +123,7 @@ def _is_outgrown(step: Step, rate: float) -> bool:
     return agreed(step, rate / least) > 0.5
 
 
-@kernel()
+@kernel(inner=True)
 def solve(step: Step) -> None:
     """From a guess of the increments. Leaves `outcome` GOING if it has found them.
 

@@ -14,7 +14,7 @@ from .._support.native import larger, smaller
 from .step import GOING, WRONG_ROOT, Step, copy
 
 
-@kernel()
+@kernel(compact=True)
 def check_root(step: Step) -> None:
     stages, signs, last = step.stages, step.signs, step.tableau.stages - 1
     state, at_zero, farthest = stages.states[last], stages.states[last - 1], 0.0

@@ -43,7 +43,7 @@ class Jacobian(Frame):
     sources: Integers  # which of jac's floats each value is; less than 0 for its negative, counted from -1
 
 
-@kernel()
+@kernel(compact=True)
 def _as_given(jacobian: Jacobian) -> None:
     call, state = jacobian.call, jacobian.work[STATE]
     for i in range(len(state)):
@@ -83,7 +83,7 @@ def _difference(jacobian: Jacobian, group: Integers, share: float) -> bool:
     return changed
 
 
-@kernel()
+@kernel(compact=True)
 def _by_differences(jacobian: Jacobian) -> None:
     state, lengths, point = jacobian.work[STATE], jacobian.work[_LENGTHS], jacobian.call.point
     jacobian.counts[1] += 1

@@ -22,7 +22,7 @@ class _OrdinaryStages(Stages):
     jacobian: Jacobian
 
 
-@kernel()
+@kernel(compact=True)
 def _evaluate(stages: _OrdinaryStages) -> None:
     point, lagged, value = stages.f.point, stages.f.lagged, stages.f.value
     for k in range(len(stages.times)):
@@ -37,7 +37,7 @@ def _evaluate(stages: _OrdinaryStages) -> None:
     stages.jacobian.counts[0] += len(stages.times)
 
 
-@kernel()
+@kernel(compact=True)
 def _linearise(stages: _OrdinaryStages) -> None:
     jacobian, middle, pencil = stages.jacobian, len(stages.times) // 2, stages.pencil
     jacobian.t, jacobian.reach = stages.times[middle], 0.0

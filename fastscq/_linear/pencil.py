@@ -64,7 +64,7 @@ def _measure(pencil: Pencil) -> None:
     pencil.most_growth, pencil.own_growth = most, own
 
 
-@kernel()
+@kernel(compact=True)
 def _factor(pencil: Pencil) -> None:
     """Rows are scaled to one size, since a constraint's would be lost beside the others in a short step."""
     system, starts, mass, jacobian = pencil.system, pencil.starts, pencil.mass, pencil.jacobian
@@ -82,7 +82,7 @@ def _factor(pencil: Pencil) -> None:
         run(system.factor)
 
 
-@kernel()
+@kernel(compact=True)
 def _solve(pencil: Pencil) -> None:
     system, scales = pencil.system, pencil.work[0]
     vector = system.vector

@@ -14,7 +14,12 @@ _NEEDED = {
         "alloca_once", "create_struct_proxy", "for_range", "get_or_insert_function", "if_unlikely", "is_null",
         "is_not_null", "make_anonymous_struct", "pack_array", "raw_memcpy", "unpack_tuple",
     ],
-    "numba.core.codegen": ["JITCodeLibrary.get_pointer_to_function", "JITCPUCodegen.magic_tuple"],
+    "numba.core.codegen": [
+        "JITCodeLibrary.get_pointer_to_function", "JITCPUCodegen.magic_tuple",
+        "JITCodeLibrary._optimize_functions", "JITCodeLibrary._optimize_final_module",
+        "JITCodeLibrary._finalize_final_module", "JITCodeLibrary._finalize_dynamic_globals",
+    ],
+    "numba.core.compiler": ["Compiler.define_pipelines"],
     "numba.core.compiler_lock": ["global_compiler_lock"],
     "numba.core.config": ["BOUNDSCHECK", "DISABLE_JIT", "OPT"],
     "numba.core.cpu": ["CPUContext.call_conv", "CPUContext.nrt", "CPUContext.populate_array", "CPUTargetOptions._nrt"],
@@ -25,6 +30,8 @@ _NEEDED = {
     "numba.core.registry": ["CPUDispatcher.compile", "CPUDispatcher.get_call_template", "cpu_target"],
     "numba.core.runtime.context": ["NRTContext.meminfo_alloc", "NRTContext.meminfo_alloc_dtor"],
     "numba.core.serialize": ["dumps"],
+    "numba.core.typed_passes": ["NopythonRewrites"],
+    "numba.core.untyped_passes": ["InlineClosureLikes"],
     "numba.core.typing.templates": ["AbstractTemplate", "AttributeTemplate", "infer_getattr", "infer_global"],
 }  # fmt: skip
 

@@ -1,14 +1,17 @@
 """The one way a kernel is compiled."""
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any
 
 from numba import config
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from .cache import enable_cache
+from .linking import CompactCompiler, LeanCompiler
 from .notice import announce_first_compilation
 
 
@@ -21,16 +24,22 @@ class _Kernel(CPUDispatcher):
         with global_compiler_lock:
             # Numba's own implementations, which a kernel calls, heed the setting as they compile.
             disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+            collects = gc.isenabled()
+            gc.disable()  # a compilation makes so many objects that the collector would take a tenth of its time
             try:
                 return super().compile(signature)
             finally:
                 config.DISABLE_JIT = disabled
+                if collects:
+                    gc.enable()
 
 
 announce_first_compilation(_Kernel)
 
 
-def kernel(*, inner: bool = False, inline: bool = False, allocates: bool = False) -> Callable[[Any], Any]:
+def kernel(
+    *, inner: bool = False, inline: bool = False, allocates: bool = False, compact: bool = False
+) -> Callable[[Any], Any]:
     """Compile a function on first use, without the GIL and without fast-math.
 
     Without fast-math, NaN checks hold and a result does not depend on how a loop was vectorised or cut into chunks.
@@ -43,6 +52,8 @@ def kernel(*, inner: bool = False, inline: bool = False, allocates: bool = False
         An inner kernel that is merged into its callers.
     allocates
         It creates or returns arrays. All others run without reference counting, which would dominate a scalar step.
+    compact
+        Its loops are many and short, so they are vectorised but not unrolled, which halves the time of compiling.
     """
 
     def decorate(function: Any) -> Any:
@@ -56,7 +67,9 @@ def kernel(*, inner: bool = False, inline: bool = False, allocates: bool = False
             "no_cfunc_wrapper": True,
             "_nrt": allocates,
         }
-        dispatcher = _Kernel(function, {}, options)
+        dispatcher = _Kernel(
+            function, {}, options, Compiler if allocates else CompactCompiler if compact else LeanCompiler
+        )
         dispatcher.is_inner = hidden
         if not hidden:
             enable_cache(dispatcher)
@@ -68,6 +81,7 @@ def kernel(*, inner: bool = False, inline: bool = False, allocates: bool = False
 @functools.cache
 def kernel_address(dispatcher: Any, *argument_types: Any) -> int:
     """Compile `dispatcher` and return the address at which `native.call_kernel` reaches it."""
+    assert not dispatcher.is_inner, "an inner kernel has no machine code of its own"
     dispatcher.compile(argument_types)
     compiled = dispatcher.overloads[argument_types]
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
