@@ -16,22 +16,27 @@ from ..._support.checks import Array
 from ..._support.team import Team
 from ..outputs import lagrange_weights
 
-_WINDOW = 13  # steps; all that they read lies before the outputs that a finer run supplies
-_WIDEST = 6  # away from t0 so many steps share a piece, so that the window's end leaves no seam
+_READ = 16  # steps; outputs before then come from a finer run
+_WIDEST = 10
 _DEGREE = 6  # of the polynomial that stands for the forcing on a panel
 _SMOOTH, _NEGLIGIBLE = 1e-4, 1e-7
 _SHORTEST, _MOST_SPLITS = 2.0**-40, 300
 
 
+def _widest(order: int) -> int:
+    """Away from t0 so many steps share a piece, so that the window's end leaves no seam."""
+    return max(order, min(2 * order + 2, _WIDEST))
+
+
 def window(order: int, shift: float, steps: int) -> int:
     """How many steps can be read so without looking beyond the last; 0 if too few."""
-    length = min(max(_WINDOW, 2 * order), steps - (max(order, _WIDEST) + 1) // 2)
-    return length if length >= max(order, _WIDEST) + max(0, math.ceil(shift)) else 0
+    length = min(_READ, steps) - (_widest(order) + 1) // 2
+    return length if length >= _widest(order) + max(0, math.floor(shift)) else 0
 
 
 def shared_forcing(sample: Callable[[Array], Array], order: int, shift: float, length: int, team: Team) -> Array:
     """Rows for steps 1 to `length`, which lie at n - shift. `sample` gives a row for each time, in steps."""
-    reference, widest = element(_DEGREE), max(order, _WIDEST)
+    reference, widest = element(_DEGREE), _widest(order)
     weights = reference.weights @ reference.values  # Lobatto's rule sees a jump however near to a panel's end
     roughness = reference.top_coefficients
     rows, splits, total = None, 0, 0.0

@@ -1,5 +1,6 @@
 """The first steps of a diffusion problem. The unknowns are the deviations from the initial data's Taylor polynomial."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._run.integrator import StepError
 from ..._spaces.sources import Signal, tabulated
 from ..._support.checks import Array, as_floats
 from ..._support.errors import StepFault
+from ..._support.team import SOLO
 from .. import corrections
 from ..corrections import Plan, Start
 from ..operator import Operator
@@ -35,7 +37,7 @@ class _Forcing:
         wants_window = reads_between and self._is_corrected and has_weights and not terms.is_constant
         self.window = moments.window(self._order, self._shift, grid.steps) if wants_window else 0
 
-    def _corrected(self, sample: Sampler, shift: float, steps: int, varies: bool) -> Array:
+    def _corrected(self, sample: Sampler, shift: float, steps: int) -> Array:
         order, shifted = self._order, np.arange(1, steps + 1) - shift
         if not self._is_corrected:
             return sample(np.maximum(shifted, 0))
@@ -45,9 +47,9 @@ class _Forcing:
                 "the first-steps correction needs a source and boundary data that are finite at t0; "
                 "for singular ones, leave steps out, or give the exponents of the solution as correction"
             )
-        if self.window and varies:
-            # A constant keeps its own weights, so that a steady state stays one.
-            level = sample(shifted[-1:])
+        if self.window:
+            # With a nonlinear term, a constant keeps the weights that the filter undoes.
+            level = sample(shifted[-1:]) * (self._terms.nonlinear is not None)
             shared = moments.shared_forcing(lambda n: sample(n) - level, order, shift, steps, self._terms.team)
             return level + corrections.first_steps(order, shift, level, steps) + shared
         polynomial = fitted_polynomial(first)
@@ -59,7 +61,7 @@ class _Forcing:
         def sample(n: Array) -> Array:
             return tabulated([signal], self._grid.time(n), self._terms.dtype).T
 
-        return self._corrected(sample, shift, steps, callable(signal.data))
+        return self._corrected(sample, shift, steps)
 
     def _general(self, n: Array) -> Array:
         return self._terms.loads.general_at(self._grid.time(n), self._terms.dtype)
@@ -68,7 +70,7 @@ class _Forcing:
         terms = self._terms
         loads = np.zeros((steps, terms.size), terms.dtype)
         if terms.loads.general:
-            loads += self._corrected(self._general, self._shift, steps, True)
+            loads += self._corrected(self._general, self._shift, steps)
         for signal, vector in zip(terms.loads.signals, terms.loads.vectors, strict=True):
             loads += self._of_signal(signal, self._shift, steps) * vector
         for signal, unknown in zip(terms.fixed_signals, terms.fixed, strict=True):
@@ -76,7 +78,10 @@ class _Forcing:
         return loads
 
     def polynomial(self, taylor: Array, shift: float, steps: int) -> Array:
-        """The initial data acts as a forcing too."""
+        """The initial data acts as a forcing too. It takes the same weights, so that a steady state stays one."""
+        if self.window and self._terms.nonlinear is None:
+            powers = functools.partial(np.vander, N=len(taylor), increasing=True)
+            return moments.shared_forcing(powers, self._order, shift, steps, SOLO) @ taylor
         rows = corrections.powers(np.arange(1, steps + 1) - shift, taylor)
         return rows + corrections.first_steps(self._order, shift, taylor, steps) if self._is_corrected else rows
 
