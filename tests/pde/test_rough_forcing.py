@@ -104,5 +104,7 @@ def test_a_power_of_t_needs_no_exponents_to_be_close():
 @pytest.mark.parametrize("nonlinear", [None, np.zeros_like])
 def test_a_steady_state_stays_one(nonlinear):
     space = fs.FEM1D(NODES, 2, left=fs.Dirichlet(lambda t: 1.0), right=fs.Neumann(lambda t: -2.0))
-    solution = fs.solve_diffusion(space, 0.5, (0, 1), lambda x: 1 - x * x, source=lambda x, t: 2.0, nonlinear=nonlinear, steps=50)
+    solution = fs.solve_diffusion(
+        space, 0.5, (0, 1), lambda x: 1 - x * x, source=lambda x, t: 2.0, nonlinear=nonlinear, steps=50
+    )
     np.testing.assert_allclose(solution.y - solution.y[0], 0, rtol=0, atol=1e-13)
