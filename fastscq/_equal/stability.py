@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._rules.rule import generating_function, interpolation_rule
-from .._rules.scheme import Scheme
+from .._rules.scheme import GENERIC_ALPHA, Scheme
 from .._rules.schemes import Trapezoidal
 from .._rules.stability import stability_region
 from .._rules.winding import Locus
@@ -23,8 +23,30 @@ _MARGIN = np.exp([1e-3j, -1e-3j])  # a mode this near to a boundary is not judge
 _SHIFTS = np.arange(-20, 21) / 20
 
 
-def _angle(scheme: Scheme, order: float, form: str) -> float:
-    return stability_region(scheme, order, form).angle
+@functools.lru_cache(maxsize=64)
+def sector_of_powers(scheme: Scheme) -> float | None:
+    """For a scheme whose rules are all powers of one function: the widest argument of that function on the disc."""
+    orders = GENERIC_ALPHA, -GENERIC_ALPHA / 2
+    try:
+        rules = [scheme.rule(order) for order in orders]
+    except ValueError:
+        return None
+    one, other = (generating_function(rule) for rule in rules)
+    if any(rule.shift for rule in rules) or len(one.polynomial) > 1 or len(one.factors) != len(other.factors):
+        return None
+    halved = [(ratio, -exponent / 2) for ratio, exponent in one.factors]
+    if not np.allclose(halved, other.factors, rtol=1e-12, atol=0):
+        return None
+    angle = stability_region(scheme, GENERIC_ALPHA / 2, "derivative").angle
+    return (math.pi - angle) / (GENERIC_ALPHA / 2) if angle else None
+
+
+def stable_angle(scheme: Scheme, order: float, form: str) -> float:
+    """The angle of the stability region. Tracing its boundary would take longer than a short run."""
+    sector = sector_of_powers(scheme)
+    if sector is None:
+        return stability_region(scheme, order, form).angle
+    return max(math.pi - order * sector, 0.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,16 +57,16 @@ class Discretisation:
     pairs: Sequence[tuple[float, float]]
     form: str
 
-    @functools.cached_property
+    @property
     def is_a_stable(self) -> bool:
         orders = [order for order, _ in self.pairs if order]
-        return all(_angle(self.scheme, order, self.form) > math.pi * (1 - order / 2) - 1e-6 for order in orders)
+        return all(stable_angle(self.scheme, order, self.form) > math.pi * (1 - order / 2) - 1e-6 for order in orders)
 
-    @functools.cached_property
-    def stable_angle(self) -> float:
+    @property
+    def safe_angle(self) -> float:
         """Every rate within this angle of the negative axis is known to be damped."""
         order, coefficient = self.pairs[0]
-        return _angle(self.scheme, order, self.form) if len(self.pairs) == 1 and coefficient > 0 else 0.0
+        return stable_angle(self.scheme, order, self.form) if len(self.pairs) == 1 and coefficient > 0 else 0.0
 
     def amplified(self, rates: Array, h: float) -> Array:
         """For each rate lambda of `operator y = lambda y` (rows) and each side of the margin, whether y grows."""
@@ -91,7 +113,7 @@ def instability(method: Discretisation, grid: Grid, rates: Array, h: float, when
     if len(method.pairs) == 1:
         order, coefficient = method.pairs[0]
         may_decay = np.abs(np.angle(rates / coefficient)) > math.pi * order / 2
-        is_outside = np.abs(np.angle(-rates)) >= method.stable_angle
+        is_outside = np.abs(np.angle(-rates)) >= method.safe_angle
         rates = rates[may_decay & is_outside & (np.abs(rates) * h**order > 1e-10)]
     if not len(rates) or method.is_stable(rates, h):
         return ""

@@ -11,15 +11,15 @@ from ..._equations.orders import Block
 from ..._equations.ordinary import OrdinaryEquation
 from ..._rules.conditions import has_stable_weights
 from ..._rules.rule import generating_function
-from ..._rules.scheme import Scheme
-from ..._rules.stability import FORMS, stability_region
+from ..._rules.scheme import GENERIC_ALPHA, Scheme
+from ..._rules.stability import FORMS
 from ..._run.store import KIND
 from ..._support import checks, files
 from ..._support.checks import Array
 from ..corrections import taylor_in_steps
 from ..operator import Operator, Term, derivative_terms
 from ..settings import Grid, Settings
-from ..stability import Discretisation
+from ..stability import Discretisation, sector_of_powers, stable_angle
 from .exponents import NEARLY_WHOLE
 from .watch import Watch
 
@@ -33,6 +33,8 @@ def _better_form(scheme: Scheme, orders: frozenset[float]) -> str:
     """
     merits: dict[str, tuple[bool, float, bool]] = {}
     preferred = "integral" if max(orders) < 1 - NEARLY_WHOLE else "derivative"
+    if sector_of_powers(scheme) and len(generating_function(scheme.rule(GENERIC_ALPHA)).branches) == 1:
+        return preferred  # the two forms are one recurrence
     for form, sign in zip(FORMS, (-1, 1), strict=True):
         with contextlib.suppress(ValueError):
             rules = [scheme.rule(sign * order) for order in orders]
@@ -41,7 +43,7 @@ def _better_form(scheme: Scheme, orders: frozenset[float]) -> str:
             stable = all(has_stable_weights(generating_function(rule)) for rule in rules)
             merits[form] = (
                 stable,
-                round(min(stability_region(scheme, order, form).angle for order in orders), 3),
+                round(min(stable_angle(scheme, order, form) for order in orders), 3),
                 form == preferred,
             )
     return max(merits, key=merits.__getitem__, default="derivative")

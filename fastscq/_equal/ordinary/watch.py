@@ -23,7 +23,7 @@ class Watch:
         self._blocks = [
             (method, part)
             for method, part in blocks
-            if not (method.is_a_stable or (len(part) == 1 and method.stable_angle > 0))
+            if not (method.is_a_stable or (len(part) == 1 and method.safe_angle > 0))
         ]
         self._judged = 0.0, np.zeros(0)
         self.warning = ""
@@ -53,7 +53,7 @@ class Watch:
             return
         has_real_rates = not self.pattern.is_dense and is_symmetric(self.pattern, values)
         for method, part in self._blocks:
-            if has_real_rates and method.stable_angle > 0.01:
+            if has_real_rates and method.safe_angle > 0.01:
                 continue
             rates = eigenvalues(self.pattern, values, part, gain[part[0]], hint)
             self.warning = instability(method, self.grid, rates, h, f" at t = {t:.6g}")
