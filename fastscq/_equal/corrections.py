@@ -17,6 +17,7 @@ from .._support.jit import kernel
 from .._support.native import fma
 
 NONE, FIRST_STEPS, STARTING_WEIGHTS, REFINED = "none", "first-steps", "starting-weights", "refined"
+_WORTH_COMBINING = 2**12  # steps
 
 
 class Plan(NamedTuple):
@@ -120,11 +121,11 @@ def require_solvable(matrix: Array, shift: float) -> None:
 class Forcing:
     """sum_k sequences[k][n] rows[k], for a stretch of steps at a time."""
 
-    def __init__(self, parts: Sequence[tuple[AsymptoticSequence, Array]], width: int) -> None:
+    def __init__(self, parts: Sequence[tuple[AsymptoticSequence, Array]], width: int, steps: float = math.inf) -> None:
         parts = [(sequence, row) for sequence, row in parts if row.any()]
         self._sequences = [sequence for sequence, _ in parts]
         self.rows = np.array([row for _, row in parts], float).reshape(len(parts), width)
-        if width < len(parts):  # one sequence for each unknown is cheaper
+        if width < len(parts) and steps > _WORTH_COMBINING:  # one sequence for each unknown is cheaper
             used = [column for column in range(width) if self.rows[:, column].any()]
             self._sequences = [self._combined(self.rows[:, column]) for column in used]
             self.rows = np.eye(width)[used]

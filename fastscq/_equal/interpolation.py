@@ -1,10 +1,13 @@
 """The short filter (S.26) that moves values on the grid to the shifted time."""
 
+import functools
+
 import numpy as np
 
 from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
-from .._rules.rule import Rule, power_residual
+from .._rules.rule import Rule, finite_order, power_residual
+from .._rules.series import interpolation_polynomial
 from .._support.checks import Array
 from .._support.frame import Frame
 from .._support.jit import kernel
@@ -19,8 +22,19 @@ class Interpolation(Frame):
     pending: Table
 
 
+@functools.lru_cache(maxsize=64)
+def _weights(shift: float, order: int) -> tuple[float, ...]:
+    return tuple(np.trim_zeros(interpolation_polynomial(shift, order) + 0.0, "b"))
+
+
+@functools.lru_cache(maxsize=64)
+def slowest_root(shift: float, order: int) -> float:
+    """The factor by which a stiff mode fades in a step."""
+    return float(np.abs(np.roots(_weights(shift, order))).max(initial=0.1))
+
+
 def new_interpolation(rule: Rule, width: int) -> Interpolation:
-    weights = np.trim_zeros(rule.interpolation_weights(), "b")
+    weights = np.array(_weights(rule.shift, finite_order(rule)))
     return Interpolation(weights=weights, pending=np.zeros((len(weights) - 1, width)))
 
 

@@ -15,7 +15,7 @@ from .._support.checks import MAX_ORDER, Array
 from .._support.jit import kernel
 from . import corrections
 from .corrections import Plan, Start
-from .interpolation import Interpolation, new_interpolation
+from .interpolation import Interpolation, new_interpolation, slowest_root
 from .operator import Operator
 from .settings import Grid
 
@@ -96,7 +96,7 @@ class Stepper:
         if name == corrections.NONE:
             return 0, False
         # The rule's own transient must have faded, and that of stiff modes, which follow the interpolation's roots.
-        slowest = np.abs(np.roots(self.interpolation.weights)).max(initial=0.1)
+        slowest = slowest_root(self.rule.shift, order)
         stiff = math.log(_FADED, slowest) if slowest < 0.999 else 0
         transient = transient_length(generating_function(self.rule), _FADED)
         settled = min(max(_FEWEST_EARLY, transient, math.ceil(stiff)), _MOST_EARLY)

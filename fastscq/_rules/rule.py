@@ -176,11 +176,16 @@ class Rule:
             )
         return ExponentialFit.of(self._function, checks.integer("steps", steps, 1, 2**53), checks.tolerance(tol))
 
-    @functools.cached_property
+    @property
     def _interpolation(self) -> "Rule":
-        """The interpolation weights as a rule for I^0."""
-        function = GeneratingFunction.from_powers([(self.interpolation_weights(), 1.0)])
-        return Rule(None, 0.0, self.shift, function.consistency_order(self.shift), function, self._finite_order)
+        return _interpolation_rule(self.shift, self._finite_order)
+
+
+@functools.lru_cache(maxsize=64)
+def _interpolation_rule(shift: Any, order: int) -> Rule:
+    """The interpolation weights as a rule for I^0."""
+    function = GeneratingFunction.from_powers([(series.interpolation_polynomial(shift, order) + 0.0, 1.0)])
+    return Rule(None, 0.0, shift, function.consistency_order(shift), function, order)
 
 
 # Other packages read a rule through these functions, which add no public member to it.

@@ -23,7 +23,7 @@ _TRIAL_STEPS = 128
 # The longest step at which starting weights are tried, as a share of the fastest time scale |df/dy|^(-1 / alpha).
 # Neither limit is a round number, so that no round input lies on one.
 _RESOLVED = 0.517
-_WELL_RESOLVED = 0.0517  # above this, their first values are reported from a finer run
+_WELL_RESOLVED = 0.0517  # on the trial's grid; on a coarser one, their first values are reported from a finer run
 
 
 def _trial_grid(grid: Grid) -> Grid:
@@ -40,7 +40,11 @@ class StartingStepper(OdeStepper):
     def _scratch_operator(self) -> Operator:
         """For the runs that a start makes. Theirs are few steps, so the direct history serves."""
         if self._scratch is None:
-            self._scratch = self.problem.new_operator(self.grid._replace(steps=2 * LONGEST_SPAN), "direct")
+            is_direct = all(engine.name == "direct" for engine in self.operator.engines)
+            if is_direct and self.grid.steps >= _TRIAL_STEPS:
+                self._scratch = self.operator
+            else:
+                self._scratch = self.problem.new_operator(self.grid._replace(steps=2 * LONGEST_SPAN), "direct")
         return self._scratch
 
     def _resolves(self, limit: float) -> bool:
@@ -66,7 +70,7 @@ class StartingStepper(OdeStepper):
         if not trial_grid.can_scale(self.equation.order) or not (is_same or self._resolves(_RESOLVED)):
             return None
         with contextlib.nullcontext() if is_same else self.visiting(trial_grid, self.operator):
-            if not self._resolves(_RESOLVED / 2):
+            if not self._resolves(_WELL_RESOLVED):
                 return None
             start = solved_start(self, plan, is_trial=True)
             trial = Trial(self, start)
@@ -114,4 +118,6 @@ class StartingStepper(OdeStepper):
         try:
             return self._automatic_start()
         finally:
+            if self._scratch is self.operator:
+                self.operator.clear()
             self._scratch = None

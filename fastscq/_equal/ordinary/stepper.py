@@ -76,7 +76,7 @@ class OdeStepper(Stepper):
                 "use another shift, or the derivative form"
             )
         equation, linearisation = self.equation, self.equation.linearisation
-        jacobian = linearisation.frame(equation.counts)
+        jacobian = problem.watch.frame
         self.newton = newton.new_newton(
             equation.f.frame, jacobian, linearisation.pattern, problem.settings.tol, equation.counts
         )
@@ -169,7 +169,7 @@ class OdeStepper(Stepper):
             own = starting_parts(rule, exponents, start.interpolated, self.grid.steps)
             parts += [(sequence, -row) for sequence, row in own]
             prime(self.interpolation, start.interpolated)
-        self._forcing = Forcing(parts, self.width) if parts else None
+        self._forcing = Forcing(parts, self.width, self.grid.steps) if parts else None
         if parts or len(self._loop.forcing):
             self._loop.forcing = self._forcing.rows if self._forcing else _NO_ROWS
         rows, degree = self._review.rows, min(_FIRST_DEGREE, (len(start.states) + 2) // 4)

@@ -18,7 +18,7 @@ class Watch:
 
     def __init__(self, equation: OrdinaryEquation, blocks: list[tuple[Discretisation, Array]], grid: Grid) -> None:
         self._equation, self.grid, self.pattern = equation, grid, equation.linearisation.pattern
-        self._jacobian = equation.linearisation.frame(np.zeros(2, np.int64))
+        self.frame = equation.linearisation.frame(equation.counts)  # Newton's method needs it only for a moment
         # A block of one real unknown has a real rate.
         self._blocks = [
             (method, part)
@@ -34,10 +34,11 @@ class Watch:
 
     def jacobian(self, t: float, state: Array, gain: Array) -> Array:
         """The values on the pattern."""
-        jacobian, slope = self._jacobian, self._equation.f(t, state)
+        jacobian, slope, counts = self.frame, self._equation.f(t, state), self._equation.counts.copy()
         jacobian.t, jacobian.reach = t, np.abs(gain * slope).max()
         jacobian.work[form.STATE], jacobian.work[form.SLOPE] = state, slope
         jacobian.run("form")
+        self._equation.counts[:] = counts
         return jacobian.values.copy()
 
     def _is_news(self, values: Array, h: float) -> bool:
