@@ -118,7 +118,7 @@ class Events:
         )
         if state.dtype.kind == "c" and initial.dtype.kind != "c":
             raise TypeError("reset returned a complex value, but the state is real; give a complex y0")
-        return checks.as_floats(state.astype(initial.dtype).reshape(-1))
+        return self._equation.floats(state[None])[0].copy()
 
     def act(self) -> float | None:
         """After a step that events have ended, reset the state. Returns the time since the like before, if so."""

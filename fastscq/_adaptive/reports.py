@@ -69,7 +69,9 @@ class Reports:
         if not self._is_dense:
             return None
         step, records = self._step, self._all_records()
-        polynomials = records[:, HEADER:].reshape(len(records), step.tableau.stages + 1, step.width)
+        states = self._equation.shaped(records[:, HEADER:].reshape(-1, step.width))
+        shape = (len(records), step.tableau.stages + 1, self._equation.parts * self._equation.initial.size)
+        polynomials = np.ascontiguousarray(states).view(float).reshape(shape)
         steps = records[:, [START, LENGTH, IS_TRUSTED]]
         return DenseOutput(np.array([step.t0, step.absolute]), self._equation.initial, steps, polynomials)
 
@@ -107,4 +109,4 @@ class Reports:
         if dense is None:
             step.outputs[is_missing] = step.values[0, : step.width]
         elif is_missing.any():
-            step.outputs[is_missing] = dense(wanted[is_missing]).reshape(is_missing.sum(), -1).view(float)
+            step.outputs[is_missing] = self._equation.floats(dense(wanted[is_missing]))

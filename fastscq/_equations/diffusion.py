@@ -14,6 +14,7 @@ from .._support.errors import StepFault
 from .diffusion_stages import diffusion_stages
 from .diffusion_terms import Terms
 from .equation import Equation, checked_derivatives
+from .lifting import Lifting
 from .multiterm import MultiTerm, terms_of
 from .nonlinear import Nonlinear
 from .orders import Block, VariableOrder
@@ -92,7 +93,7 @@ class DiffusionEquation(Equation):
         terms.dtype = self._state_type(data, np.float64(first_time))
         self._data = np.array(data, terms.dtype)
         self.initial = self._data[0]
-        self.derivatives = checks.as_floats(self._data if terms.size else np.zeros((len(data), 1), terms.dtype))
+        self.derivatives = self.floats(self._data)
         if terms.mobility:
             if terms.parts == 2:
                 raise TypeError("mobility needs a real problem, but u0, the space or one of the functions is complex")
@@ -127,8 +128,21 @@ class DiffusionEquation(Equation):
         prescribed = {signal.name: signal.at(np.array([t])) for signal in self.terms.fixed_signals}
         return self.terms.loads.samples(t) | prescribed
 
+    def lift_boundary(self) -> None:
+        """For an integrator that would otherwise have to differentiate a moving prescribed value twice."""
+        terms = self.terms
+        if self.order > 1 and any(callable(signal.data) for signal in terms.fixed_signals):
+            terms.lifting = Lifting(terms.mass + terms.fixed_rows, terms.fixed)
+            self.derivatives = self.floats(self._data)
+
     def shaped(self, rows: Array) -> Array:
-        return rows.view(self.terms.dtype)[:, : self.terms.size]
+        states = rows.view(self.terms.dtype)[:, : self.terms.size]
+        return self.terms.lifting.states(states) if self.terms.lifting else states
+
+    def floats(self, states: Array) -> Array:
+        if not self.terms.size:
+            return np.zeros((len(states), self.terms.parts))
+        return super().floats(self.terms.lifting.unknowns(states) if self.terms.lifting else states)
 
     def stages(self, count: int, stride: int) -> Stages:
         return diffusion_stages(self.terms, count, stride, self._faults)

@@ -160,6 +160,16 @@ class WholeSystems:
             self._matrices.pencil.run("solve")
 
     def _solve(self) -> None:
+        terms = self._terms
+        if not terms.lifting:
+            self._solve_whole()
+            return
+        rows = self._pencil.vectors[:, : terms.parts * terms.size].view(terms.dtype)
+        prescribed, rows[:, terms.fixed] = rows[:, terms.fixed], 0  # no other equation holds these unknowns
+        self._solve_whole()
+        rows[:, terms.fixed] = prescribed
+
+    def _solve_whole(self) -> None:
         terms, derivative, shifts = self._terms, self._derivative, self._pencil.shifts
         self._solve_factored()
         if derivative is None or self._left_out <= _NEGLIGIBLE * abs(shifts[0, 0]):

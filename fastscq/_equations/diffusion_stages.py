@@ -6,6 +6,7 @@ A prescribed unknown has a row with no mass, and the slope value(t) - u.
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse
 
 from .._linear.interface import size_of
 from .._linear.product import new_product
@@ -19,6 +20,7 @@ from .._support.native import larger, smaller
 from .._support.views import Floats, Table
 from .diffusion_pencils import OwnMatrices, WholeSystems
 from .diffusion_terms import Terms
+from .lifting import Lifting
 from .stages import Stages
 
 _DIRECT = 1e-9  # the contraction of a direct solve
@@ -29,6 +31,7 @@ class _DiffusionStages(Stages):
     loads: Table  # a row for each stage, or one for all
     loaded_times: Floats
     load: Hook
+    lift: Hook  # before the other terms
     subtract_stiffness: Hook
     add_nonlinear: Hook
     rounding: float  # divided by the slowest rate of a system, the share of a change that rounding spoils
@@ -46,6 +49,7 @@ def _evaluate(stages: _DiffusionStages) -> None:
         slope, load = stages.slopes[k], stages.loads[smaller(k, len(stages.loads) - 1)]
         for i in range(len(load)):
             slope[i] = load[i]
+    run(stages.lift)
     run(stages.subtract_stiffness)
     run(stages.add_nonlinear)
     if stages.rounding and len(stages.pencil.shifts):
@@ -78,12 +82,29 @@ def _subtractor(terms: Terms, multiply: Callable[[Array], Array], source: Array,
     return Hook(subtract)
 
 
+def _lifter(terms: Terms, lifting: Lifting, stages: _DiffusionStages, states: Array) -> Hook:
+    """Writes the true `states`. They take prescribed values from the data, and those unknowns only follow it."""
+    unknowns, true_states, loads, slopes = (
+        _unknowns(terms, table) for table in (stages.states, states, stages.loads, stages.slopes)
+    )
+    fixed = terms.fixed
+
+    def lift() -> None:
+        true_states[:], true_states[:, fixed] = unknowns, loads[:, fixed]
+        true_states[:] = lifting.states(true_states)
+        slopes[:, fixed] += loads[:, fixed] - unknowns[:, fixed]
+
+    return Hook(lift)
+
+
 class _NonlinearStages:
     """The hooks of the terms that are not linear. It holds the stages' arrays and not the stages."""
 
-    def __init__(self, terms: Terms, stages: Stages, systems: WholeSystems, faults: list[tuple[float, StepFault]]):
+    def __init__(
+        self, terms: Terms, stages: Stages, states: Array, systems: WholeSystems, faults: list[tuple[float, StepFault]]
+    ):
         self._terms, self._systems, self._faults, self._times = terms, systems, faults, stages.times
-        self._states, self._slopes = _unknowns(terms, stages.states), _unknowns(terms, stages.slopes)
+        self._states, self._slopes = _unknowns(terms, states), _unknowns(terms, stages.slopes)
         self._values = np.zeros_like(self._states) if terms.nonlinear else None
 
     def add(self) -> None:
@@ -130,22 +151,26 @@ def diffusion_stages(terms: Terms, count: int, stride: int, faults: list[tuple[f
     stages.load = Hook(_loader(terms, stages.times[: len(stages.loads)], stages.loaded_times, stages.loads))
     if terms.is_constant:
         stages.run("load")
+    states, masses = stages.states, terms.mass
+    if terms.lifting:
+        states, masses = np.zeros_like(states), masses @ scipy.sparse.diags_array(terms.is_free.astype(float))
+        stages.lift = _lifter(terms, terms.lifting, stages, states)
 
     if terms.given:
         stages.subtract = _subtractor(terms, terms.given.mass, stages.operated, stages.slopes)
-        stages.subtract_stiffness = _subtractor(terms, terms.given.stiffness, stages.states, stages.slopes)
+        stages.subtract_stiffness = _subtractor(terms, terms.given.stiffness, states, stages.slopes)
     else:
         sums = None if terms.sums is None else terms.sums + ~terms.is_free
-        mass = new_product(terms.mass, stages.operated, stages.slopes, terms.parts)
-        stiffness = new_product(terms.stiffness + terms.fixed_rows, stages.states, stages.slopes, terms.parts, sums)
+        mass = new_product(masses, stages.operated, stages.slopes, terms.parts)
+        stiffness = new_product(terms.stiffness + terms.fixed_rows, states, stages.slopes, terms.parts, sums)
         stages.subtract = Hook(mass.subtract.work, mass)
         stages.subtract_stiffness = Hook(stiffness.subtract.work, stiffness)
 
-    if terms.given or terms.nonlinear or terms.mobility:
+    if terms.given or terms.lifting or terms.nonlinear or terms.mobility:
         systems = WholeSystems(terms, count // 2)
         stages.pencil, stages.is_cheap = systems.new_pencil(), systems.is_cheap
         if terms.nonlinear or terms.mobility:
-            nonlinear = _NonlinearStages(terms, stages, systems, faults)
+            nonlinear = _NonlinearStages(terms, stages, states, systems, faults)
             stages.add_nonlinear, stages.linearise = Hook(nonlinear.add), Hook(nonlinear.linearise)
     else:
         matrices = OwnMatrices(terms, count // 2)

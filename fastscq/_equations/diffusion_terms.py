@@ -9,6 +9,7 @@ from .._linear.given import GivenSolver
 from .._spaces.sources import Loads, Signal
 from .._spaces.space import Space, forms_of, team_of_space
 from .._support.checks import Array
+from .lifting import Lifting
 from .mobility import Mobility
 from .nonlinear import Nonlinear
 
@@ -21,6 +22,7 @@ class Terms:
     """
 
     nonlinear: Nonlinear | None = None
+    lifting: Lifting | None = None
     dtype: np.dtype[Any]  # of the state; known once every function has been sampled
 
     def __init__(self, space: Space, source: Any, mobility: Any, counts: Array) -> None:

@@ -45,6 +45,10 @@ class Equation:
         """Rows of floats as states."""
         return rows.view(self.initial.dtype).reshape(len(rows), *self.initial.shape)
 
+    def floats(self, states: Array) -> Array:
+        """States as rows of floats."""
+        return checks.as_floats(np.ascontiguousarray(states, self.initial.dtype).reshape(len(states), -1))
+
     def stages(self, count: int, stride: int) -> Stages:
         """The equation at `count` stages, an even number, with rows of `stride` floats."""
         raise NotImplementedError

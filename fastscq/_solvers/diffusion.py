@@ -121,6 +121,7 @@ def solve_diffusion(
             run.start, first_time, space, alpha, u0, source, nonlinear, initial_derivatives, workers, mobility
         )
         if isinstance(method, Control):
+            equation.lift_boundary()
             return solve(functools.partial(AdaptiveIntegrator, equation, method, run), run)
         new_stepper = functools.partial(PdeStepper, equation, method)
         return solve(functools.partial(EqualIntegrator, equation, method, new_stepper), run)

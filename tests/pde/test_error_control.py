@@ -119,17 +119,28 @@ def test_data_with_powers_of_t_needs_no_exponents(geometry, power, boundary, pai
     np.testing.assert_allclose(solution.y, np.outer(size(solution.t), space.x**2), rtol=1e-7, atol=0)
 
 
-@pytest.mark.parametrize("alpha", [0.3, 0.9, 1])
+@pytest.mark.parametrize("alpha", [0.3, 0.9, 1, 1.1, 1.5])
 @pytest.mark.parametrize("breakpoints", [(), (0.2, 0.45)])
 def test_a_pulse_of_a_boundary_value(alpha, breakpoints):
     space, times = (
         fs.FEM1D(np.linspace(0, 1, 21), left=fs.Dirichlet(lambda t: float(0.2 < t < 0.45))),
         np.array([0.3, 0.5, 1]),
     )
-    found = fs.solve_diffusion(space, alpha, (0, 1), 0.0, t_eval=times, breakpoints=breakpoints).y
+    options = {"t_eval": times, "breakpoints": breakpoints, "initial_derivatives": [0.0] if alpha > 1 else None}
+    found = fs.solve_diffusion(space, alpha, (0, 1), 0.0, **options).y
     modes = Modes(space, slice(1, -1))
     exact = modes.after_value(alpha, 0, times - 0.2) - modes.after_value(alpha, 0, times - 0.45)
     np.testing.assert_allclose(found[:, 1:-1], exact, rtol=1e-5, atol=1e-8)
+
+
+def test_a_wave_from_a_moving_end_has_events_resets_and_dense_output():
+    space = fs.FEM1D(np.linspace(0, 1, 21), left=fs.Dirichlet(lambda t: float(t > 0)))
+    idle = fs.Event(lambda t, u: u[1] - 0.5, reset=lambda t, u: u)
+    solution = fs.solve_diffusion(space, 1.5, (0, 1), 0.0, initial_derivatives=[0.0], events=idle, dense_output=True)
+    times = np.r_[solution.t_events[0], 0.01, 1]
+    exact = Modes(space, slice(1, -1)).after_value(1.5, 0, times)
+    assert exact[0, 0] == pytest.approx(0.5, abs=1e-5)
+    np.testing.assert_allclose(solution.sol(times)[:, 1:-1], exact, rtol=0, atol=1e-5)
 
 
 def test_a_diffusion_wave_with_a_lower_term():

@@ -1,7 +1,7 @@
 """Forcing in the first steps, read between the steps too.
 
-What a forcing leaves behind depends on its moments. So each piece of it is shared among the nearest steps, by the
-weights that keep at least as many moments as the scheme has orders. For smooth forcing that differs from its samples only by
+What a forcing leaves behind depends on its moments. So each piece of it is shared among the nearest steps, by weights
+that keep at least as many moments as the scheme has orders. For smooth forcing that differs from its samples only by
 the scheme's error, and a pulse, a jump, a fast transient or a power such as t^0.3 needs no assumption about its form.
 """
 
