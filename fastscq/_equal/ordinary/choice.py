@@ -49,14 +49,19 @@ class StartingStepper(OdeStepper):
 
     def _resolves(self, limit: float) -> bool:
         """Whether a step is short beside the equation's own time scales at the start."""
-        leading, lower = np.zeros((2, self.width))
+        gains, lower = np.zeros((2, self.width))  # each beside what the limit allows
+        leading: dict[range, tuple[float, float]] = {}
         for term, scale in zip(self.operator.terms, self.operator.scales, strict=True):
-            is_lower = leading[term.columns.start] != 0
-            (lower if is_lower else leading)[term.part] += abs(scale)
-        gains = leading if self.is_integral else 1 / leading
+            order = abs(term.rule.alpha)
+            if term.columns in leading:
+                top_order, top_scale = leading[term.columns]
+                lower[term.part] += abs(scale / top_scale) / limit ** (top_order - order)
+            else:
+                leading[term.columns] = order, scale
+                gains[term.part] = abs(scale if self.is_integral else 1 / scale) / limit**order
         pattern = self.problem.watch.pattern
         rates = gains[pattern.rows] * self.problem.first_jacobian
-        room = limit**self.equation.order - (lower / leading).max()
+        room = 1 - lower.max()
         if np.bincount(pattern.rows, np.abs(rates)).max() <= room:
             return True
         if not (np.abs(rates[pattern.diagonal]).max() <= room and np.isfinite(rates).all()):
