@@ -80,34 +80,42 @@ class Nonlinear:
             "define it for every value that the solution takes; if the solution blows up there, shorten t_span",
         )
 
-    def linearised(self, state: Array, values: Array, rate: float) -> "Derivative":
-        """`values` are those at `state`. Divided by `rate`, they are about how far they would move it in a step."""
-        self._counts[1] += 1
-        size, reach = self.team.max([largest(state), largest(values) / rate])
-        scale = max(size, 1e-4 * reach)
-        scale = scale if 1e-280 < scale < np.inf else 1.0
+    def _groups(self, size: int) -> list[Array]:
         if self._unknowns <= _MOST_SINGLY:
-            groups = list(np.eye(int(self._unknowns), len(state), dtype=bool))
-        else:
-            half = rough_vector(len(state) + self.team.rank)[self.team.rank :] > 0
-            groups = [half, ~half]
+            return list(np.eye(int(self._unknowns), size, dtype=bool))
+        half = rough_vector(size + self.team.rank)[self.team.rank :] > 0
+        return [half, ~half]
+
+    def _quotients(self, state: Array, values: Array, lengths: Array) -> tuple[Array, float]:
+        """`own` and `coupling` of a `Derivative`, from moving a group of unknowns at a time, away from zero."""
         directions = (1, 1j) if state.dtype.kind == "c" else (1,)
-        own, coupling = np.zeros((len(directions), len(state)), state.dtype), 0.0
+        own, leak = np.zeros((len(directions), len(state)), state.dtype), 0.0
         for row, direction in zip(own, directions, strict=True):
-            part = (state / direction).real
-            lengths = DIFFERENCE * np.maximum(np.abs(state), 1e-5 * scale) * np.where(part < 0, -1, 1)
-            for group in groups:
-                steps = np.where(group, lengths, 0)
+            for group in self._groups(len(state)):
+                steps = np.where((state / direction).real < 0, -lengths, lengths) * group
                 change = self(state + direction * steps) - values
                 is_outside = ~np.isfinite(change)
                 if self.team.any(is_outside.any()):
                     steps[is_outside] *= -1
                     change = np.nan_to_num(self(state + direction * steps) - values, posinf=0, neginf=0)
                 row[group] = change[group] / steps[group]
-                coupling = max(coupling, largest(change[~group]) / float(self.team.max(largest(steps))))
-        coupling, steepest = self.team.max([coupling, largest(own)])
-        if coupling > _WEAK_COUPLING * steepest:  # each quotient then holds a share of its neighbours' too
-            own[:], coupling = 0, max(coupling, steepest)
+                leak = max(leak, largest(change[~group]))
+        leak, longest = self.team.max([leak, largest(lengths)])
+        return own, leak / longest
+
+    def linearised(self, state: Array, values: Array, rate: float) -> "Derivative":
+        """`values` are those at `state`. Divided by `rate`, they are about how far they would move it in a step."""
+        self._counts[1] += 1
+        size, reach = self.team.max([largest(state), largest(values) / rate])
+        scale = max(size, 1e-4 * reach)
+        scale = scale if 1e-280 < scale < np.inf else 1.0
+        own, coupling = self._quotients(state, values, DIFFERENCE * np.maximum(np.abs(state), 1e-5 * scale))
+        if coupling and self._unknowns > _MOST_SINGLY:
+            # Each quotient holds a share of the others in its group, which must at least not be magnified.
+            own, coupling = self._quotients(state, values, np.full(len(state), DIFFERENCE * scale))
+            steepest = float(self.team.max(largest(own)))
+            if coupling > _WEAK_COUPLING * steepest:
+                own[:], coupling = 0, max(coupling, steepest)
         return Derivative(self, state.copy(), values.copy(), own, coupling, DIFFERENCE * scale)
 
 

@@ -105,6 +105,14 @@ def test_a_stiff_term_may_couple_the_unknowns(options):
     np.testing.assert_allclose(found, linear, rtol=0, atol=1e-9 if options else 1e-6)
 
 
+@BOTH
+def test_a_mean_couples_large_values_to_zeros(options):
+    u0, ones = 1.0 * (CLOSED.x < 10), np.ones((101, 101))
+    found = _end(CLOSED, 0.5, u0, nonlinear=lambda u: -100 * u.mean(), **options)
+    linear = _end(fs.Matrices(CLOSED.mass, CLOSED.stiffness + CLOSED.mass @ ones * 100 / 101), 0.5, u0, **options)
+    np.testing.assert_allclose(found, linear, rtol=0, atol=1e-6)
+
+
 @pytest.mark.parametrize(("options", "error"), [({"steps": 2000}, 2e-4), ({"rtol": 1e-8}, 1e-6)], ids=str)
 def test_a_complex_term_need_not_be_analytic(options, error):
     found = _end(CLOSED, 1, 2.0, nonlinear=lambda u: 1j * np.abs(u) ** 2 * u, **options)
