@@ -70,6 +70,8 @@ class Control(NamedTuple):
 def absolute_tolerances(atol: Any, equation: Equation) -> Array:
     """One for each column."""
     initial = equation.initial
+    if not initial.size:  # a rank with no unknowns is given one that stays 0
+        return np.ones(equation.parts)
     if isinstance(atol, float) and 0 <= atol < math.inf:
         return np.full(initial.size * equation.parts, atol)
     values = checks.real_vector("atol", per_component("atol", atol, initial.shape))
