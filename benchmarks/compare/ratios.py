@@ -98,7 +98,7 @@ def scalars():
     yield Figure("past and push from Python / numpy.dot of 100", stepping / dots, "<=", 4)
 
 
-def _lapack_solves(size, half):
+def lapack_solves(size, half):
     """1000 solves with a factored symmetric band."""
     if half == 1:
         diagonal, beside, _ = lapack.dpttrf(np.full(size, 2.1), np.full(size - 1, -1.0))
@@ -110,7 +110,7 @@ def _lapack_solves(size, half):
 def diffusion():
     space, separable = interval(1000), fs.Separable((np.sin, np.cos))
     solves, short, forced, long = best_times(
-        _lapack_solves(1000, 1),
+        lapack_solves(1000, 1),
         lambda: diffuse(space, 10**5),
         lambda: diffuse(space, 10**5, source=separable),
         lambda: diffuse(space, 10**6),
@@ -126,7 +126,7 @@ def diffusion():
     yield Figure("  with a separable source", forced / 100 / solves, "<=", 2.5)
     yield Figure("  at 1e6 steps", long / 1000 / solves, "<=", 1.5, f"{long:.1f} s in all; the aim is 1")
     yield Figure("  a step at 1e6 steps / at 1e5", long / 10 / short, "<=", 1.3)
-    solves, cubic = best_times(_lapack_solves(3000, 3), lambda: diffuse(interval(1000, 3), 10**5), rounds=2)
+    solves, cubic = best_times(lapack_solves(3000, 3), lambda: diffuse(interval(1000, 3), 10**5), rounds=2)
     yield Figure("degree 3 step / dpbtrs, 3000 unknowns, 1e5 steps", cubic / 100 / solves, "<=", 1)
 
     def source(x, t):
