@@ -18,12 +18,13 @@ from ..operator import ENGINE, OperatorState, close_step, complete_table, move_t
 from ..stepper import STEP, STOP
 from . import newton as nt
 from . import review as rv
-from .newton import BASE, GAIN, GUESS, NEXT, SLOPE, SOLVED, Y, correct, evaluate
-from .review import STATE, TREND, Review
+from .newton import BASE, GAIN, GUESS, NEXT, SLOPE, SOLVED, VALUE, Y, correct, evaluate, narrow_update
+from .review import AHEAD, STATE, TREND, Review
 
 # The rows of `rows`: the weight of the operator's known part in y, what y is measured from, y less that, and y less
 # its prediction.
 WEIGHT, ANCHOR, CHANGE, MISS = range(4)
+_LAGGING_DEGREE = 3  # a higher one is needed where the misses are not far below tol
 
 
 class Loop(Frame):
@@ -81,10 +82,19 @@ def advance(loop: Loop, narrow: tuple[int, ...]) -> int:
     is_integral, has_hooks, is_shifted = loop.is_integral, is_set(loop.open), is_set(loop.take)
     unknown, engine, scale = table[len(table) - 1], operator.terms[0, ENGINE], operator.scales[0, 0]
     slots, control, forcing, factors = loop.slots, loop.control, loop.forcing, loop.factors
+    is_explicit = work[GAIN, 0] == 0
     for index in range(len(slots)):
         n = control[STEP] + 1
         newton.t = t = loop.end if n == loop.steps else larger(loop.start + n * loop.h, loop.earliest)
         degree, is_plain = review.degree, n % rv.ROUTINE != 0 and n > review.alert
+        for i in range(size):
+            guess = rows[AHEAD, i]
+            if guess * rows[STATE, i] < 0 and abs(guess) > rv.KNOWN_REACH * rows[rv.ABOVE + (guess < 0), i]:
+                guess, is_plain = rv.NEAR_ZERO * rows[STATE, i], False  # f may end at zero, or have a pole beyond
+            work[GUESS, i] = work[Y, i] = guess
+        is_evaluated = newton.is_factored and not is_explicit
+        if is_evaluated:  # first, so that the processor can do it beside the end of the last step
+            evaluate(newton, size)
         for k in range(TREND + degree - 1, TREND - 1, -1):
             for i in range(size):
                 rows[k, i] += rows[k + 1, i]
@@ -105,17 +115,23 @@ def advance(loop: Loop, narrow: tuple[int, ...]) -> int:
             own[ANCHOR, i] = anchor
             own[CHANGE, i] = change = own[WEIGHT, i] * (known[i] + total)
             work[BASE, i] = base = anchor + change
-            guess = rows[TREND, i]
-            if guess * rows[STATE, i] < 0 and abs(guess) > rv.KNOWN_REACH * rows[rv.ABOVE + (guess < 0), i]:
-                guess, is_plain = rv.NEAR_ZERO * rows[STATE, i], False  # f may end at zero, or have a pole beyond
-            work[GUESS, i] = guess
-            work[Y, i] = guess if work[GAIN, i] else base
-            work[SLOPE, i] = (guess - base) * work[nt.INVERSE_GAIN, i]
+            work[SLOPE, i] = (work[GUESS, i] - base) * work[nt.INVERSE_GAIN, i]
+
+        # Most steps of a long run end here: the guess is right to tol, and one update makes it far better.
+        is_solved = is_evaluated and size <= nt.NARROW
+        for i in range(size if size <= nt.NARROW else 0):
+            residual, update = work[VALUE, i] - work[SLOPE, i], narrow_update(work, size, i)
+            work[NEXT, i] = work[VALUE, i] + (update - residual)
+            bound = newton.tol * abs(work[GUESS, i] * work[nt.INVERSE_GAIN, i])
+            is_solved &= larger(abs(update), abs(residual)) <= bound
 
         # The matrix of earlier steps serves for as long as it brings quick progress.
-        is_solved, previous, previous_longest = False, np.inf, -1.0
-        for _ in range(newton.most_uses if newton.is_factored else 0):
-            evaluate(newton, size)
+        previous, previous_longest = np.inf, -1.0
+        for _ in range(newton.most_uses if newton.is_factored and not is_solved else 0):
+            if is_explicit:
+                copy(work[Y], work[BASE], size)
+            if previous_longest >= 0 or is_explicit:
+                evaluate(newton, size)
             change, longest, sure = correct(newton, size)
             is_solved = change == 0 and (sure or longest <= 0.5 * previous_longest)
             if is_solved or not change < nt.SLOW_RATE * previous:
@@ -137,7 +153,7 @@ def advance(loop: Loop, narrow: tuple[int, ...]) -> int:
             unknown[i] = work[NEXT, i] if is_integral else change
             y = own[ANCHOR, i] + change
             own[MISS, i] = y - rows[TREND, i]
-            rows[TREND, i] = y
+            rows[AHEAD, i], rows[TREND, i] = rows[TREND, i], y
             finite &= y - y == 0
         if not finite:
             return nt.NOT_FINITE
@@ -145,7 +161,11 @@ def advance(loop: Loop, narrow: tuple[int, ...]) -> int:
             rows[STATE, i] = rows[TREND, i]
         for k in range(TREND + 1, TREND + degree + 1):
             for i in range(size):
+                rows[AHEAD, i] += rows[k, i]
                 rows[k, i] += own[MISS, i]
+        # A miss within tol is left out of the next guess. The processor can then begin that step before this one ends.
+        for i in range(0 if is_solved and is_plain and degree <= _LAGGING_DEGREE else size):
+            rows[AHEAD, i] += (degree + 1) * own[MISS, i]
         if slots[index] >= 0:
             copy(loop.kept[slots[index]], rows[STATE], size)
         if len(loop.trace):

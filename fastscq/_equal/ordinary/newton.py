@@ -22,7 +22,7 @@ from ..._support.views import Floats, Integers, Table, with_columns
 SOLVED, NOT_FINITE, NOT_CONVERGED, WRONG_BRANCH = range(4)
 NARROW = 4  # up to this size, loops are unrolled and the matrix is inverted
 # The rows of `work`. NEXT is the slope after the update, and NOISE the rounding of f beside the largest component.
-GAIN, INVERSE_GAIN, BASE, GUESS, Y, SLOPE, VALUE, UPDATE, NEXT, NOISE, _LAST_SLOPE, _LAST_UPDATE, _INVERSE = range(13)
+GAIN, INVERSE_GAIN, BASE, GUESS, Y, SLOPE, VALUE, UPDATE, NEXT, NOISE, _LAST_SLOPE, _LAST_UPDATE, INVERSE = range(13)
 
 SLOW_RATE = 0.3
 _ROUNDING = 8 * float(np.finfo(float).eps)
@@ -65,7 +65,7 @@ def _invert(newton: Newton) -> None:
             system.vector[i] = i == j
         run(system.solve)
         for i in range(size):
-            work[_INVERSE + j, i] = system.vector[i]
+            work[INVERSE + j, i] = system.vector[i]
 
 
 @kernel(inline=True)
@@ -79,6 +79,15 @@ def evaluate(newton: Newton, size: int) -> None:
     invoke(call, newton.t)
     for i in range(size):
         work[VALUE, i] = value[i]
+
+
+@kernel(inline=True)
+def narrow_update(work: Table, size: int, i: int) -> float:
+    """One row of the inverse matrix times the residual."""
+    update = work[INVERSE, i] * (work[VALUE, 0] - work[SLOPE, 0])
+    for j in range(1, size):
+        update = fma(work[INVERSE + j, i], work[VALUE, j] - work[SLOPE, j], update)
+    return update
 
 
 @kernel(inline=True)
@@ -96,12 +105,7 @@ def correct(newton: Newton, size: int) -> tuple[float, float, bool]:
         scale = larger(scale, abs(work[Y, i]) + abs(work[BASE, i]))
     change, longest, finite, sure = 0.0, 0.0, scale < np.inf, True
     for i in range(size):
-        if size > NARROW:
-            update = vector[i]
-        else:
-            update = work[_INVERSE, i] * (work[VALUE, 0] - work[SLOPE, 0])
-            for j in range(1, size):
-                update = fma(work[_INVERSE + j, i], work[VALUE, j] - work[SLOPE, j], update)
+        update = vector[i] if size > NARROW else narrow_update(work, size, i)
         y, gain, value, slope = abs(work[Y, i]), work[GAIN, i], work[VALUE, i], work[SLOPE, i]
         residual = value - slope
         # Under a tiny gain, the rounding of a guess is a huge slope, in whose sum with the update f would be lost.
@@ -184,7 +188,7 @@ def new_newton(call: Call, jacobian: Jacobian, pattern: Pattern, tol: float, cou
     cost = pattern.size if pattern.half > WIDEST_BAND else min(pattern.size, 2 * pattern.half + 1)
     return Newton(
         tol=tol,
-        work=np.zeros((_INVERSE + NARROW, pattern.size)),
+        work=np.zeros((INVERSE + NARROW, pattern.size)),
         iterate=Hook(_iterate),
         most_uses=min(3 + cost, _MOST_USES),
         factorise=Hook(_invert),

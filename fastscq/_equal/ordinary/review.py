@@ -8,9 +8,10 @@ from ..._support.native import fma, larger
 from ..._support.views import Table
 from .newton import BASE, GAIN, GUESS, NEXT, NOISE, SOLVED, VALUE, Newton, Y, evaluate
 
-# The rows of `rows`. A miss is how far a state is from its prediction: RECENT fades with every step, and PEAK does not.
+# The rows of `rows`. AHEAD is the next guess. A miss is how far a state is from its prediction:
+# RECENT fades with every step, and PEAK does not.
 # ABOVE and BELOW are how far from zero a component is known to have gone safely after crossing it.
-STATE, RECENT, PEAK, ABOVE, BELOW, TREND = range(6)
+STATE, AHEAD, RECENT, PEAK, ABOVE, BELOW, TREND = range(7)
 HIGHEST_DEGREE = 7
 ROWS = TREND + HIGHEST_DEGREE + 1
 ROUTINE = 64  # every so many steps are reviewed in any case
@@ -104,9 +105,9 @@ def review_step(review: Review) -> None:
     # The miss is the next difference. Extrapolation pays for as long as the differences shrink.
     if degree and worst > 0.3 * lowest + newton.tol:
         review.degree = 0
-    elif degree > 1 and (worst > larger(highest, 0.1 * next_highest) or highest < 0.2 * newton.tol):
+    elif degree > 1 and (worst > larger(highest, 0.1 * next_highest) or highest < 0.1 * newton.tol):
         review.degree = degree - 1
-    elif not degree or (degree < HIGHEST_DEGREE and 0.2 * newton.tol < worst < 0.5 * highest):
+    elif not degree or (degree < HIGHEST_DEGREE and 0.1 * newton.tol < worst < 0.5 * highest):
         review.degree = degree + 1
         for i in range(size):
             rows[TREND + degree + 1, i] = 0.0

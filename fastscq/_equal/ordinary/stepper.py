@@ -46,9 +46,10 @@ _FIRST_DEGREE = 4
 
 
 @functools.cache
-def _backward_differences(degree: int) -> Array:
-    """The matrix that takes the last degree + 1 states to their differences of order 0 to `degree`."""
-    return np.array([np.diff(np.eye(degree + 1), k, axis=0)[-1] for k in range(degree + 1)])
+def _guess_and_trend(degree: int) -> Array:
+    """The matrix that takes the last degree + 1 states to the next, and to their differences of order 0 to `degree`."""
+    differences = [np.diff(np.eye(degree + 1), k, axis=0)[-1] for k in range(degree + 1)]
+    return np.array([np.sum(differences, axis=0), *differences])
 
 
 class _Watcher:
@@ -173,7 +174,8 @@ class OdeStepper(Stepper):
         if parts or len(self._loop.forcing):
             self._loop.forcing = self._forcing.rows if self._forcing else _NO_ROWS
         rows, degree = self._review.rows, min(_FIRST_DEGREE, (len(start.states) + 2) // 4)
-        rows[review.TREND : review.TREND + degree + 1] = _backward_differences(degree) @ start.states[-degree - 1 :]
+        guess_and_trend = _guess_and_trend(degree) @ start.states[-degree - 1 :]
+        rows[review.AHEAD], rows[review.TREND : review.TREND + degree + 1] = guess_and_trend[0], guess_and_trend[1:]
         rows[review.STATE], rows[review.PEAK], self._review.degree = start.states[-1], 0.0, degree
         self._review.alert = self._review.inspections = 0
         self._allow_lasting_growth()
@@ -216,7 +218,7 @@ class OdeStepper(Stepper):
     def _from_format_1(self, arrays: Mapping[str, Array]) -> tuple[dict[str, Any], dict[str, Array]]:
         """It holds the differences of the state, and the noise after two flags. Its factors are made anew."""
         rows = np.zeros_like(self._review.rows)
-        rows[[review.STATE, review.TREND]] = arrays["trend"][0].reshape(self.width)
+        rows[[review.STATE, review.AHEAD, review.TREND]] = arrays["trend"][0].reshape(self.width)
         fields = dict.fromkeys(("is_factored", "false_alarms", "warning", *review.LASTING), 0)
         return fields, {**arrays, "review": rows, "noise": arrays["newton"][2:], "matrix": self.newton.system.values}
 
