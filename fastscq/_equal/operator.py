@@ -129,13 +129,22 @@ def _power_differences(step: int, count: int) -> Array:
 class Operator:
     """The terms on one grid. `taylor` holds the initial data as coefficients of n^k, and is empty for an integral.
 
-    Ranks that share a state give its `whole_width`, and so choose the same histories.
+    Ranks that share a state give its `whole_width`, and so choose the same histories. A direct history has
+    `room` for at least so many steps.
     """
 
     def __init__(
-        self, terms: Sequence[Term], taylor: Array, grid: Grid, history: str, tol: float, whole_width: int = 0
+        self,
+        terms: Sequence[Term],
+        taylor: Array,
+        grid: Grid,
+        history: str,
+        tol: float,
+        whole_width: int = 0,
+        room: int = 0,
     ) -> None:
         self.terms, self._steps, width = terms, grid.steps, taylor.shape[1]
+        self._direct_steps = max(grid.steps, room)
         self.rule = leading_rule([term.rule for term in terms])
         self.state = OperatorState(
             terms=np.zeros((len(terms), 5), np.int64),
@@ -149,7 +158,7 @@ class Operator:
         ]
         self._attach(
             [
-                new_engine(term.function, "real", len(term.columns), grid.steps, method, tol)
+                new_engine(term.function, "real", len(term.columns), self._steps_of(method), method, tol)
                 for term, method in zip(terms, methods, strict=True)
             ]
         )
@@ -160,6 +169,9 @@ class Operator:
                 f"with scheme={self.rule.scheme!r} and these steps, the newest value has no weight in the operator, "
                 "so a step cannot be solved for it; use another shift or number of steps"
             )
+
+    def _steps_of(self, method: str) -> int:
+        return self._direct_steps if method == "direct" else self._steps
 
     def _attach(self, engines: list[Engine]) -> None:
         self.engines, self._newest = engines, [float(engine.header["w0"]) for engine in engines]
@@ -263,7 +275,7 @@ class Operator:
                     term.function,
                     "real",
                     len(term.columns),
-                    self._steps,
+                    self._steps_of(method),
                     method,
                     files.under_prefix(f"term{index}", arrays),
                     reserve=True,

@@ -5,6 +5,7 @@ happened between the coarse steps therefore still counts in full.
 """
 
 import functools
+import math
 
 import numpy as np
 from scipy.special import erfc
@@ -19,8 +20,8 @@ _BLEND_REACH = 7.5  # widths, after which a blend is complete to rounding
 
 
 def span_for(steps: int) -> int:
-    """How many coarse steps a start covers. With more than half of a run's, more steps would not improve it."""
-    return min(max(steps // 16 * 8, _SHORTEST_SPAN), LONGEST_SPAN)
+    """How many coarse steps a start covers. It grows with a short run, which more steps would else not improve."""
+    return min(max(8 * math.isqrt(steps), _SHORTEST_SPAN), LONGEST_SPAN)
 
 
 @functools.cache

@@ -207,7 +207,8 @@ def past_narrow(address: int, out: Any, scale: float, width: int) -> None:
 
 @kernel(inline=True)
 def push_narrow(address: int, values: Any, width: int) -> None:
-    """`push_vector` for one panel of an engine that is known to have room."""
+    """`push_vector` for one panel."""
+    make_room(address)
     header = header_at(address)
     copy(block_rows(header, ZERO, header.position), values, width)
     move_on(address, 1)

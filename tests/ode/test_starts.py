@@ -88,7 +88,7 @@ def test_so_does_one_far_shorter_than_a_step(duration):
 def test_a_stiff_decay_of_whole_order(alpha, scheme):
     solution = fs.solve_fde(lambda t, y: -100 * y, alpha, (0, 1), 1.0, steps=40, scheme=scheme)
     np.testing.assert_allclose(solution.y, np.exp(-100 * solution.t), rtol=0, atol=2e-4)
-    assert solution.y[1:4] == pytest.approx([0.0821, 0.0067, 0.00055], rel=0.1)
+    assert solution.y[1:4] == pytest.approx([0.0821, 0.0067, 0.00055], rel=0.05)
 
 
 @pytest.mark.parametrize("order", [2, 3, 5])
@@ -111,6 +111,14 @@ def test_nor_in_a_nonlinear_equation_of_low_order():
     errors = np.array([np.abs(run.y - exact).max() for run in runs])
     assert np.all(errors[1:] <= np.maximum(5 * errors[:-1], 1e-12)), errors
     assert errors[-1] <= 1e-12
+
+
+@pytest.mark.parametrize("steps", [3, 30, 47, 100, 127, 128, 129])
+def test_a_trial_that_runs_on_and_fails_leaves_no_trace(steps):
+    exact = fs.solve_fde(lambda t, y: y * y, 0.5, (0, 0.12), 1.0, t_eval=[0.12], rtol=1e-9).y[-1]
+    assert fs.solve_fde(lambda t, y: y * y, 0.5, (0, 0.12), 1.0, steps=steps).y[-1] == pytest.approx(
+        exact, rel=0.2 / steps
+    )
 
 
 def test_a_solution_that_starts_flat_keeps_a_clean_order():

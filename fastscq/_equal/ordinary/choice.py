@@ -10,7 +10,6 @@ from ..._run.integrator import StepError
 from .. import corrections
 from ..corrections import Plan, Start
 from ..operator import Operator
-from ..restriction import LONGEST_SPAN
 from ..settings import Grid
 from . import exponents
 from .refined import refined_start
@@ -41,10 +40,11 @@ class StartingStepper(OdeStepper):
         """For the runs that a start makes. Theirs are few steps, so the direct history serves."""
         if self._scratch is None:
             is_direct = all(engine.name == "direct" for engine in self.operator.engines)
-            if is_direct and self.grid.steps >= _TRIAL_STEPS:
-                self._scratch = self.operator
-            else:
-                self._scratch = self.problem.new_operator(self.grid._replace(steps=2 * LONGEST_SPAN), "direct")
+            self._scratch = (
+                self.operator
+                if is_direct
+                else self.problem.new_operator(self.grid._replace(steps=_TRIAL_STEPS), "direct")
+            )
         return self._scratch
 
     def _resolves(self, limit: float) -> bool:

@@ -18,6 +18,7 @@ from ..._support import checks, files
 from ..._support.checks import Array
 from ..corrections import taylor_in_steps
 from ..operator import Operator, Term, derivative_terms
+from ..restriction import LONGEST_SPAN
 from ..settings import Grid, Settings
 from ..stability import Discretisation, sector_of_powers, stable_angle
 from .exponents import NEARLY_WHOLE
@@ -92,8 +93,10 @@ class OdeProblem:
         self.watch = Watch(equation, blocks, settings.grid)
 
     def new_operator(self, grid: Grid, history: str) -> Operator:
-        taylor = taylor_in_steps(self.equation.derivatives, grid.h)
-        return Operator(self.terms, taylor[:0] if self.form == "integral" else taylor, grid, history, self.settings.tol)
+        """With direct histories, it also serves the runs that an automatic start makes."""
+        taylor = taylor_in_steps(self.equation.derivatives[: 0 if self.form == "integral" else None], grid.h)
+        room = 2 * LONGEST_SPAN if self.settings.correction == "auto" else 0
+        return Operator(self.terms, taylor, grid, history, self.settings.tol, room=room)
 
     def linearise_start(self, gain: Array) -> None:
         if not self.first_jacobian.size:
