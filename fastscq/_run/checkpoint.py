@@ -69,6 +69,8 @@ class Checkpoint:
             integrator.restore(fields, arrays)
             if trail:
                 self._trail.restore(trail)
+            else:
+                self._trail.begin_here()
         probes = integrator.probes()
         differences = _differences(files.under_prefix("probe", arrays), probes, probes)
         self._refuse(differences + (self._trail.changed(trail) if trail else []))

@@ -31,6 +31,11 @@ class Trail:
         self._room = int(np.clip(_MOST_VALUES // equation.team.max(len(self._states[0])), 2, _MOST_STATES))
         self._count = 0
 
+    def begin_here(self) -> None:
+        """For a run restored without its trail."""
+        _, t, state = self._integrator.position()
+        self._times, self._states = [t], [state.copy()]
+
     def extend(self) -> None:
         _, t, state = self._integrator.position()
         if t > self._times[-1]:
