@@ -104,7 +104,8 @@ def solve_diffusion(
     >>> round(float(space.evaluate(solution.y[-1], np.pi / 2)), 6)  # exp(1) erfc(1)
     0.427584
     """
-    with team_of_space(space).together():
+    team = team_of_space(space)
+    with team.together():
         require_one_kind(
             "solve_diffusion(space, alpha, t_span, u0", steps, scheme=scheme, correction=correction, history=history,
             tol=tol, rtol=rtol, atol=atol, max_step=max_step, breakpoints=breakpoints, dense_output=dense_output,
@@ -116,6 +117,12 @@ def solve_diffusion(
             method = Control.checked(run, rtol, atol, max_step, breakpoints, dense_output, events)
         else:
             method = Settings.checked(run, steps, scheme, correction, history, tol)
+        team.require_same(
+            t_span=(run.start, run.end), t_eval=run.t_eval, checkpoint=run.checkpoint is None,
+            alpha="a function" if callable(alpha) else alpha, source=type(source) is Separable or source is None,
+            nonlinear=nonlinear is None, steps=steps, scheme=scheme, correction=correction, history=history, tol=tol,
+            rtol=rtol, max_step=max_step, breakpoints=breakpoints, dense_output=dense_output, events=events is None,
+        )  # fmt: skip
         first_time = trial_times(run, method)[0]
         equation = DiffusionEquation(
             run.start, first_time, space, alpha, u0, source, nonlinear, initial_derivatives, workers, mobility

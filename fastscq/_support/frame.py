@@ -120,11 +120,11 @@ class Hook:
         frame = self.frame or holder
         if self._signature is not None:
             return kernel_address(work, self._signature), frame.address
-        return _entry_for(work, type(frame)), frame.address
+        return _entry_for(work, typing.cast(Any, type(frame))), frame.address
 
 
 @functools.cache
-def _entry_for(work: Any, frame_class: type["Frame"]) -> int:
+def _entry_for(work: Any, frame_class: Any) -> int:
     """A class hashes far faster than its Numba type."""
     return kernel_address(work, frame_class.numba_type)
 
@@ -261,14 +261,14 @@ class Frame:
 
     def __init__(self, **fields: Any) -> None:
         setters, shapes = self._setters, tuple([item for item in fields.items() if type(item[1]) is tuple])
-        blank, firsts, self._carved, size = _carving(type(self), shapes)
+        blank, firsts, self._carved, size = _carving(typing.cast(Any, type(self)), shapes)
         self._words = words = blank[:]
         self._floats = memoryview(words).cast("B").cast("d")
         self._held: dict[str, Any] = {}
         self.address = words.buffer_info()[0]
         if shapes:
             block = np.zeros(size + _LINE, np.uint8)
-            base = ctypes.addressof(ctypes.c_char.from_buffer(block))
+            base = ctypes.addressof(ctypes.c_char.from_buffer(block.data))
             skip = -base % _LINE
             self._arena = block[skip:]
             for word, first in firsts:

@@ -10,6 +10,7 @@ import numpy as np
 from .checks import Array, shown
 
 Value = TypeVar("Value")
+_CARRIED = 7
 
 
 class Team:
@@ -30,6 +31,20 @@ class Team:
     def gather(self, value: Value) -> list[Value]:
         """Every rank's value."""
         return [value]
+
+    def require_same(self, **arguments: Any) -> None:
+        """Refuse arguments that would send the ranks different ways."""
+        if self.size > 1:
+            own = {
+                name: repr(value.tolist() if isinstance(value, np.ndarray) else value)
+                for name, value in arguments.items()
+            }
+            for rank, others in enumerate(ranks := self.gather(own)):
+                for name in (name for name in own if others[name] != ranks[0][name]):
+                    raise ValueError(
+                        f"{name} differs between ranks 0 and {rank}: {ranks[0][name]:.60} and {others[name]:.60}; "
+                        "every rank must make the same call"
+                    )
 
     def guarded(self, function: Callable[..., Value]) -> Callable[..., Value]:
         """A user's function, which may communicate, and so must not be entered once another rank has failed."""
@@ -60,29 +75,33 @@ class _Ranks(Team):
         self._comm, self._mpi, self.rank, self.size = comm, mpi, comm.Get_rank(), comm.Get_size()
         self._shared: BaseException | None = None
 
-    def _roll_call(self, error: BaseException | None = None) -> None:
-        first_failed = np.array([self.size if error is None else self.rank])
-        self._comm.Allreduce(self._mpi.IN_PLACE, first_failed, self._mpi.MIN)
-        culprit = int(first_failed[0])
-        if culprit == self.size:
-            return
-        first_error = self._comm.bcast(_portable(error) if error and culprit == self.rank else None, culprit)
-        self._shared = error or first_error
-        if error is None:
-            first_error.add_note(f"It was raised on rank {culprit}.")
-            raise first_error
+    def _roll_call(self, error: BaseException | None = None, numbers: Any = ()) -> Array:
+        """It carries a few numbers too, so that most reductions take one exchange. Returns every rank's."""
+        own, every = np.zeros(1 + _CARRIED), np.empty((self.size, 1 + _CARRIED))
+        own[0], own[1 : 1 + len(numbers)] = error is not None, numbers
+        self._comm.Allgather(own, every)
+        if np.count_nonzero(every[:, 0]):
+            culprit = int(every[:, 0].argmax())
+            first_error = self._comm.bcast(_portable(error) if error and culprit == self.rank else None, culprit)
+            self._shared = error or first_error
+            if error is None:
+                first_error.add_note(f"It was raised on rank {culprit}.")
+                raise first_error
+        return every[:, 1 : 1 + len(numbers)]
 
-    def _reduced(self, values: Array, operation: Any) -> Array:
-        self._roll_call()
+    def _reduced(self, values: Array, combine: np.ufunc, operation: Any) -> Array:
         flat = values.flatten()
+        if len(flat) <= _CARRIED and flat.dtype.kind != "c":
+            return combine.reduce(self._roll_call(numbers=flat)).astype(values.dtype).reshape(values.shape)
+        self._roll_call()
         self._comm.Allreduce(self._mpi.IN_PLACE, flat, operation)
         return flat.reshape(values.shape)
 
     def sum(self, values: Any) -> Array:
-        return self._reduced(np.asarray(values), self._mpi.SUM)
+        return self._reduced(np.asarray(values), np.add, self._mpi.SUM)
 
     def max(self, values: Any) -> Array:
-        return self._reduced(np.where(np.isnan(values), np.inf, values).astype(float), self._mpi.MAX)
+        return self._reduced(np.where(np.isnan(values), np.inf, values).astype(float), np.maximum, self._mpi.MAX)
 
     def gather(self, value: Value) -> list[Value]:
         self._roll_call()
