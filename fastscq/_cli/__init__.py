@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from .._support.errors import SolverError
-from . import demo, paper, stability, weights
+from . import compile, demo, paper, stability, weights
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -16,7 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"fastscq {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (demo, paper, weights, stability):
+    for module in (demo, paper, weights, stability, compile):
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(
             module.__name__.rpartition(".")[2],

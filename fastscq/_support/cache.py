@@ -107,6 +107,14 @@ class _KernelCache(caching.FunctionCache):
             super().save_overload(signature, data)
 
 
+def cache_folder() -> str | None:
+    """Where the package's kernels are stored, if anywhere is writable."""
+    with contextlib.suppress(RuntimeError, OSError):
+        folder = Path(_KernelCache(cache_folder).cache_path)
+        return config.CACHE_DIR or str(folder.parents[1] if folder.name == "__pycache__" else folder.parent)
+    return None
+
+
 def enable_cache(dispatcher: Any) -> None:
     """Cache `dispatcher` on disk, if anywhere is writable."""
     require_attribute(dispatcher, "_cache")

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from references import relaxation
+from references import relaxation, run_python
 
 import fastscq as fs
 from fastscq._cli import demo, main
@@ -71,3 +71,20 @@ def test_bad_arguments_end_without_a_traceback(arguments, message):
     assert result.returncode == 2
     assert message in result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_after_compile_nothing_compiles():
+    assert main(["compile"]) == 0
+    run_python("""
+        from numba.core import event
+        with event.install_recorder("numba:compile") as recorder:
+            space = fs.FEM1D(np.linspace(0, 1, 300), 2, geometry="sphere", left=fs.Neumann())
+            for method in ({}, {"steps": 5000}):
+                fs.solve_fde(lambda t, y: [y[1], -y[0], 1], [0.4, 0.9, 1], (0, 9), [1, 0, 0], **method)
+                fs.solve_volterra(lambda t, y: -y, np.exp, 0.7, (0, 1), **method)
+                fs.solve_diffusion(space, 0.8, (0, 1), np.cos, source=lambda x, t: t * x, t_eval=[1], **method)
+            for h in (0.1, np.arange(10.0**5) ** 1.5):
+                fs.derivative(fs.integral(np.ones(10**5), 0.3, h), 0.3, h)
+            fs.History(fs.BDF(3).rule(0.5), 100).push(np.ones(100))
+        assert not recorder.buffer, {entry.data["dispatcher"] for _, entry in recorder.buffer}
+    """)
