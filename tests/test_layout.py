@@ -1,0 +1,45 @@
+"""Imports point one way, and form no circle. Those inside functions or for type checking count too."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import fastscq
+
+PACKAGE = Path(fastscq.__file__).parent
+LAYERS = [
+    *("_support", "_linear", "_rules", "_history", "_operators", "_spaces", "_equations", "_run", "_adaptive"),
+    *("_equal", "_solvers", "__init__.py", "_cli", "__main__.py"),
+]
+
+
+def _imports(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = file.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                candidates = (base / f"{alias.name}.py", base / alias.name / "__init__.py", base / "__init__.py")
+                yield next((path for path in candidates if path.is_file()), base.with_suffix(".py")), alias.name
+
+
+IMPORTS = {file: set(_imports(file)) for file in PACKAGE.rglob("*.py") if file.is_file()}
+
+
+def _layer(file):
+    return LAYERS.index(file.relative_to(PACKAGE).parts[0])
+
+
+def test_imports_point_up_the_layers():
+    edges = [(file, target) for file, targets in IMPORTS.items() for target, _ in targets]
+    assert len(edges) > 500
+    assert [(file, target) for file, target in edges if _layer(target) > _layer(file)] == []
+
+
+def test_no_files_import_each_other():
+    graph = {file: {target for target, _ in targets} for file, targets in IMPORTS.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(IMPORTS)
+
+
+def test_no_private_name_leaves_its_file():
+    names = [(file, name) for file, targets in IMPORTS.items() for target, name in targets if target.stem != "__init__"]
+    assert [(file, name) for file, name in names if name.startswith("_")] == []
