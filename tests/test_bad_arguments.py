@@ -35,6 +35,16 @@ SOLVING = {
     "checkpoint": None,
     "checkpoint_seconds": 1.0,
 }
+CONTROLLED = {
+    "alpha": 0.5,
+    "t_span": (0, 1),
+    "rtol": 1e-4,
+    "atol": 1e-9,
+    "max_step": None,
+    "breakpoints": (),
+    "dense_output": False,
+    "t_eval": None,
+}
 ORDINARY = SOLVING | {"f": lambda t, y: -y, "jac": None, "args": ()}
 
 
@@ -112,6 +122,24 @@ CALLS = {
         SOLVING
         | {"space": SPACE, "u0": 1.0, "source": None, "nonlinear": None, "initial_derivatives": None, "workers": None},
     ),
+    "controlled fde": (
+        fs.solve_fde,
+        CONTROLLED | {"f": lambda t, y: -y, "y0": 1.0, "jac": None, "jac_sparsity": None, "mass": None, "events": None},
+    ),
+    "controlled system": (
+        lambda **arguments: fs.solve_fde(lambda t, y, lagged: -y, y0=[1, 2], **arguments),
+        {"alpha": 0.5, "t_span": (0, 1), "jac": None, "jac_sparsity": None, "mass": None, "delays": 0.4, "past": None},
+    ),
+    "controlled volterra": (fs.solve_volterra, CONTROLLED | {"f": lambda t, y: -y, "g": np.cos}),
+    "controlled diffusion": (
+        fs.solve_diffusion,
+        CONTROLLED | {"space": SPACE, "u0": 1.0, "source": None, "nonlinear": None, "mobility": None, "events": None},
+    ),
+    "Event": (
+        lambda **arguments: fs.solve_fde(lambda t, y: -y, 0.5, (0, 1), 1.0, events=fs.Event(**arguments)),
+        {"condition": lambda t, y: y - 0.5, "direction": 0, "terminal": False, "reset": None},
+    ),
+    "sol": (lambda t: fs.solve_fde(lambda t, y: -y, 0.5, (0, 1), 1.0, dense_output=True).sol(t), {"t": 0.5}),
     "MultiTerm": (
         lambda **arguments: fs.solve_fde(lambda t, y: -y, fs.MultiTerm(**arguments), (0, 1), 1.0, steps=50),
         {"orders": [0.5, 0.2], "coefficients": [1, 1]},
