@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint quick bench compare
+.PHONY: demo test test-lowest test-petsc lint quick bench compare compare-petsc
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-plot
@@ -15,6 +15,23 @@ test: $(VENV)/.has-test
 # The tests again in an environment of their own, with each ">=" of pyproject.toml read as "==".
 test-lowest:
 	$(MAKE) test VENV=$(VENV)-lowest PINS="$$($(PYTHON) .ci/lowest.py)"
+
+# PETSc is built from source, once, in about 13 minutes. That needs a C compiler and OpenBLAS.
+PETSC := $(VENV)-petsc
+ON_PETSC := PATH="$(abspath $(PETSC))/bin:$$PATH" OPENBLAS_NUM_THREADS=1
+
+test-petsc: $(PETSC)/.has-petsc
+	$(ON_PETSC) python -c 'import petsc4py; print("petsc4py", petsc4py.__version__)'
+	$(ON_PETSC) python -m pytest -q -rP -k petsc tests/test_examples.py $(ARGS)
+
+compare-petsc: $(PETSC)/.has-petsc
+	$(ON_PETSC) python -m benchmarks.compare.cluster $(ARGS)
+
+$(PETSC)/.has-petsc: pyproject.toml
+	$(MAKE) $(PETSC)/.has-test VENV=$(PETSC)
+	$(ON_PETSC) PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 COPTFLAGS=-O1" python -m pip install --quiet petsc4py \
+	    || { echo "PETSc did not build. It needs BLAS and LAPACK; on Debian: apt-get install libopenblas-dev"; exit 1; }
+	touch $@
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,42 +1,30 @@
-"""A fractional leaky integrate-and-fire neuron, stepped from plain Python.
+"""A fractional leaky integrate-and-fire neuron.
 
-D^alpha v = (current - v) / tau, and v returns to 0 whenever it reaches 1. The memory holds the changes of v between
-resets, and not the resets themselves, so the intervals between spikes lengthen.
+D^alpha v = (current - v) / tau, and v returns to 0 whenever it reaches 1. The memory goes on through each reset, so the
+intervals between spikes lengthen.
 """
 
 import matplotlib.pyplot as plt
-import numpy as np
 
 import fastscq as fs
 
 CURRENT, TAU = 3.0, 10.0
 
 
-def simulate(alpha, duration, h):
-    # D^alpha is I^(1 - alpha) of the rate of change. No horizon is given, so the loop could run for ever.
-    history = fs.History(fs.BDF(1).rule(1 - alpha))
-    scale, v, trace, spikes = TAU / h**alpha, 0.0, [], []
-    for n in range(1, round(duration / h) + 1):
-        change = (CURRENT - v - scale * history.past()) / (scale * history.w0 + 1)
-        history.push(change)
-        v += change
-        trace.append(v)
-        if v >= 1:
-            spikes.append(n * h)
-            v = 0.0
-    return np.array(trace), np.array(spikes)
+def simulate(alpha, duration):
+    spike = fs.Event(lambda t, v: v - 1, direction=1, reset=lambda t, v: 0.0)
+    return fs.solve_fde(lambda t, v: (CURRENT - v) / TAU, alpha, (0, duration), 0.0, events=spike, max_step=0.2)
 
 
-def main(duration=100.0, h=0.002, output="neuron.png"):
+def main(duration=100.0, output="neuron.png"):
+    solutions = {alpha: simulate(alpha, duration) for alpha in (1.0, 0.7)}
     figure, axes = plt.subplots(2, sharex=True, figsize=(7, 3.6), layout="constrained")
-    spike_times = {}
-    for ax, alpha in zip(axes, (1.0, 0.7), strict=True):
-        trace, spike_times[alpha] = simulate(alpha, duration, h)
-        ax.plot(h * np.arange(1, len(trace) + 1), trace, linewidth=0.8)
+    for ax, (alpha, solution) in zip(axes, solutions.items(), strict=True):
+        ax.plot(solution.t, solution.y, linewidth=0.8)
         ax.set_ylabel(f"v, alpha = {alpha:g}")
     axes[-1].set_xlabel("t")
     figure.savefig(output)
-    return spike_times
+    return {alpha: solution.t_events[0] for alpha, solution in solutions.items()}
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -103,3 +104,14 @@ def run_python(code, **options):
     result = subprocess.run(python_command(code), capture_output=True, text=True, timeout=900, check=False, **options)
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+def run_ranks(ranks, *arguments):
+    """A script under mpiexec, whose own options may come first. It ends them all if they hang."""
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent)
+    if mpiexec is None:
+        pytest.skip("needs mpiexec from the mpich wheel")
+    options = [argument for argument in arguments if str(argument).startswith("-")]
+    command = [mpiexec, *options, "-n", ranks, sys.executable, *arguments[len(options) :]]
+    environment = os.environ | {"MPIEXEC_TIMEOUT": "600", "OMP_NUM_THREADS": "1"}
+    return subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=660, env=environment)

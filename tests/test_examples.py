@@ -1,10 +1,11 @@
 import importlib
+import importlib.util
 
 import numpy as np
 import pytest
 import scipy.linalg
 from matplotlib.image import imread
-from references import ROOT, relaxation
+from references import ROOT, relaxation, run_ranks
 from scipy.special import erfcx
 
 
@@ -25,11 +26,44 @@ def test_numba_loop(example):
 
 
 def test_neuron(example):
-    spikes = example("neuron").main(duration=60, h=0.01)
-    np.testing.assert_allclose(np.diff(spikes[1.0]), 10 * np.log(1.5), rtol=0, atol=0.02)
-    assert relaxation(0.7, 0.1, spikes[0.7][0]) == pytest.approx(2 / 3, abs=1e-3)
+    spikes = example("neuron").main(duration=60)
+    np.testing.assert_allclose(np.diff(spikes[1.0]), 10 * np.log(1.5), rtol=1e-6, atol=0)
+    assert relaxation(0.7, 0.1, spikes[0.7][0]) == pytest.approx(2 / 3, abs=1e-6)
     assert len(spikes[0.7]) > 2
     assert np.all(np.diff(spikes[0.7], 2) > 0)
+
+
+def _error_on_ranks(ranks, name):
+    process = run_ranks(ranks, ROOT / "examples" / f"{name}.py")
+    assert process.returncode == 0, process.stderr
+    (line,) = process.stdout.splitlines()
+    return float(line.removeprefix("largest error"))
+
+
+def test_mpi_history():
+    errors = [_error_on_ranks(ranks, "mpi_history") for ranks in (1, 2, 3)]
+    assert errors == pytest.approx([errors[0]] * 3, rel=1e-3)
+    assert 1e-5 < errors[0] < 1e-4  # first order in 2000 steps
+
+
+def test_petsc_cube():
+    if importlib.util.find_spec("petsc4py") is None:
+        pytest.skip("make test-petsc runs it")
+    errors = [_error_on_ranks(ranks, "petsc_cube") for ranks in (1, 2, 3)]
+    print("largest errors on 1, 2 and 3 ranks:", errors)
+    assert errors == pytest.approx([errors[0]] * 3, rel=0, abs=1e-9)
+    assert errors[0] < 1e-6
+
+
+@pytest.mark.parametrize("method", [{"steps": 200}, {"rtol": 1e-6}], ids=str)
+def test_pyamg_cube(example, method):
+    assert example("pyamg_cube").main(8, **method) < 1e-6
+
+
+def test_space_time_fft(example):
+    x, symbol, solution = example("space_time_fft").main(size=256)
+    exact = np.fft.ifft(erfcx(np.outer(np.sqrt(solution.t), symbol)) * np.fft.fft(np.exp(-4 * x**2))).real
+    np.testing.assert_allclose(solution.y, exact, rtol=1e-5, atol=1e-8)
 
 
 def test_sampled_derivative(example):
