@@ -14,7 +14,7 @@ from .._support.checks import Array
 from .outputs import lagrange_weights
 
 LONGEST_SPAN, _SHORTEST_SPAN = 128, 24
-_HIGHEST_DEGREE = 17
+_HIGHEST_DEGREE, _ALTERNATING_MOMENTS = 17, 3
 _WIDEST_BLEND = 3.0  # steps
 _BLEND_REACH = 7.5  # widths, after which a blend is complete to rounding
 
@@ -22,6 +22,21 @@ _BLEND_REACH = 7.5  # widths, after which a blend is complete to rounding
 def span_for(steps: int) -> int:
     """How many coarse steps a start covers. It grows with a short run, which more steps would else not improve."""
     return min(max(8 * math.isqrt(steps), _SHORTEST_SPAN), LONGEST_SPAN)
+
+
+def _without_ringing(matrix: Array, degree: int) -> Array:
+    """With its first rows changed so that the low alternating moments vanish, and the moments to `degree` stay.
+
+    Some schemes have weights that alternate, or hardly damp a stiff mode that does.
+    """
+    n = np.arange(len(matrix))
+    count = min(2 * (degree + 1 + _ALTERNATING_MOMENTS), len(n) // 2)
+    polynomials = np.polynomial.legendre.legvander(2 * n / (count - 1) - 1, degree).T
+    alternating = polynomials[:_ALTERNATING_MOMENTS] * (-1.0) ** n
+    conditions = np.concatenate([alternating, polynomials])[:, :count]
+    if count >= len(conditions):
+        matrix[:count] -= np.linalg.pinv(conditions)[:, :_ALTERNATING_MOMENTS] @ (alternating @ matrix)
+    return matrix
 
 
 @functools.cache
@@ -38,6 +53,6 @@ def restriction(order: int, span: int) -> Array:
         first = np.maximum(x[columns].astype(int) - degree // 2, 0)
         for node, weights in enumerate(lagrange_weights(x[columns] - first, degree)):
             matrix[first + node, columns] = weights * share[columns] / 2
-    matrix = matrix[: span + 1]
+    matrix = _without_ringing(matrix[: span + 1], int(degrees[0]))
     matrix[:, ::2] += np.diag(1 - share[::2])
     return matrix

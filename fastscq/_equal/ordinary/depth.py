@@ -13,7 +13,7 @@ from .stepper import OdeStepper
 _SHARE_OF_ERROR, _LEAST_SHARE = 0.02, 1e-14  # the time that may be lost, beside the span: the first times steps^-order
 _FEWEST_LEVELS, _FEWEST_STEPS = 7, 64
 _RUNG = 3  # levels between probes
-_SPIKE = 4.3
+_SPIKE, _SAFE_STEPS = 4.3, 100.0
 _LOST_MASS = 1e-6
 
 
@@ -56,6 +56,9 @@ def _steady_slope(stepper: OdeStepper, level: int, allowed: float, later: Array)
     if not stepper.problem.fastest_rate * np.abs(gain).max() <= allowed:
         return None
     slope = _slope_after(stepper, 2.0**-level)[1]
+    initial = stepper.equation.derivatives[0]
+    if (initial * (initial + _SAFE_STEPS * gain * slope) < 0).any():  # only whole steps are guarded at zero
+        return None
     moved = _slope_after(stepper, 2.0 ** (1 - level), gain * slope)[1]
     sizes = np.abs(slope) + later + stepper.problem.sensitivity(stepper.gain * slope)
     return slope if (np.abs(moved - slope) <= allowed * sizes).all() else None

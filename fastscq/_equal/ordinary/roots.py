@@ -37,6 +37,12 @@ class Continuation:
         self._stretch.run("inspect")
         return not self._stretch.is_bent
 
+    def bends_between(self, t: float, state: Array, root: Array) -> bool:
+        """For a step that was solved elsewhere."""
+        self._newton.t = t
+        self._newton.work[NEXT] = _slope_at(self._newton, root)
+        return not self._is_straight(state, root)
+
     def _traced(self, slope: Array) -> tuple[Array | None, float]:
         """The root at the end of the branch, and how fast the branch moved at last."""
         newton, state = self._newton, self._last.copy()

@@ -12,11 +12,13 @@ from ..._rules.rule import finite_order, interpolation_rule
 from ..._run.integrator import StepError
 from ..._support.adapter import Call
 from ..._support.checks import Array
+from ..._support.errors import AccuracyWarning, warn
 from ..._support.frame import Hook
 from ..._support.memory import require_memory
 from .. import corrections
 from ..corrections import Plan, Start
 from . import newton
+from .review import NEAR_ZERO
 from .stepper import OdeStepper
 
 _START_TOL = 1e-14  # starting weights amplify what the iteration leaves
@@ -117,6 +119,37 @@ def _is_plausible(together: _Together, free: Array, known: Array, first_slope: A
     return bool((np.abs(together.value + known.T) <= _PLAUSIBLE * gains * largest[:, None]).all())
 
 
+def _has_false_root(stepper: OdeStepper, times: Array, states: Array) -> bool:
+    """Whether a step crosses zero where f is far from straight, as it is at a pole just beyond."""
+    crossings = np.flatnonzero((states[:-1] * states[1:] < 0).any(axis=1))
+    return any(stepper.continuation.bends_between(times[n + 1], states[n], states[n + 1]) for n in crossings)
+
+
+def _solved_change(
+    stepper: OdeStepper, together: _Together, times: Array, base: Array, free: Array, is_trial: bool
+) -> Array | None:
+    """What f adds to the base, or None if a trial meets a doubtful root."""
+    outcome, change = together.solve(base, free[1:]) if np.isfinite(base).all() else (newton.NOT_FINITE, base)
+    if outcome != newton.SOLVED:
+        raise stepper.failure(outcome, 1, free[1])
+    states = np.concatenate([free[:1], base + change])
+    if not _has_false_root(stepper, times, states):
+        return change
+    if is_trial:
+        return None
+    guess = np.where(states * free[0] < 0, NEAR_ZERO * free[0], states)[1:]
+    outcome, other = together.solve(base, guess)
+    if outcome == newton.SOLVED and np.abs(other - change).max() > 1e-6 * np.abs(change).max():
+        change, states[1:] = other, base + other
+    if _has_false_root(stepper, times, states):
+        warn(
+            "the first steps cross zero where f bends sharply, and may have taken a false root; "
+            "use correction='auto', or take more steps",
+            AccuracyWarning,
+        )
+    return change
+
+
 def solved_start(stepper: OdeStepper, plan: Plan, is_trial: bool = False) -> Start:
     """A trial fails before f is given states that the starting weights have thrown far off."""
     steps, equation = stepper.operator.start_length(plan), stepper.equation
@@ -147,11 +180,10 @@ def solved_start(stepper: OdeStepper, plan: Plan, is_trial: bool = False) -> Sta
         deviations[1:, part] = response @ (slopes + hidden)[:, part] - inverse @ known[:, part]
     together = _Together(stepper, times[1:], coupling)
     base = (free + deviations)[1:]
-    if is_trial and not known.any() and not _is_plausible(together, free[1:], deviations[1:], slopes[0], reach):
+    is_far_off = is_trial and not (known.any() or _is_plausible(together, free[1:], deviations[1:], slopes[0], reach))
+    change = None if is_far_off else _solved_change(stepper, together, times, base, free, is_trial)
+    if change is None:
         raise StepError(times[1], "the starting weights do not hold", "use correction='auto'")
-    outcome, change = together.solve(base, free[1:]) if np.isfinite(base).all() else (newton.NOT_FINITE, base)
-    if outcome != newton.SOLVED:
-        raise stepper.failure(outcome, 1, free[1])
     deviations[1:] += change
     states = free + deviations
     slopes[1:] = [equation.slope(t, y) for t, y in zip(times[1:], states[1:], strict=True)]

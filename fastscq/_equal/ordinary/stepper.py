@@ -83,8 +83,8 @@ class OdeStepper(Stepper):
         )
         self.gain = self.newton.work[newton.GAIN]
         self._review = review.new_review(self.newton, grid.steps)
-        self._continuation = Continuation(self._review, equation)
-        self._review.follow = Hook(self._continuation)
+        self.continuation = Continuation(self._review, equation)
+        self._review.follow = Hook(self.continuation)
         self._watcher = _Watcher(problem.watch, self._review)
         if problem.watch.is_needed:
             self._review.watch = Hook(self._watcher)
@@ -210,7 +210,7 @@ class OdeStepper(Stepper):
         fields["newton"] = {
             "is_factored": self.newton.is_factored,
             **{name: getattr(self._review, name) for name in review.LASTING},
-            "false_alarms": self._continuation.false_alarms,
+            "false_alarms": self.continuation.false_alarms,
             "warning": self.problem.watch.warning,
         }
         return fields, arrays
@@ -229,7 +229,7 @@ class OdeStepper(Stepper):
             raise ValueError("its degree of extrapolation is out of range")
         for name in review.LASTING:
             setattr(self._review, name, own[name])
-        self._continuation.false_alarms, self.newton.is_factored = int(own["false_alarms"]), False
+        self.continuation.false_alarms, self.newton.is_factored = int(own["false_alarms"]), False
         if own["is_factored"]:
             self.newton.run("factorise")
         if own["warning"] and not self.problem.watch.warning:
