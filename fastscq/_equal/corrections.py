@@ -39,6 +39,7 @@ class Start(NamedTuple):
     signal: Array  # what the operator acts on, less the Taylor polynomial of the initial data
     interpolated: Array  # what the interpolation acts on
     states: Array
+    unknowns: Array | None = None  # the signal's highest differences, if differencing it would lose their digits
 
 
 def powers(n: Array, coefficients: Array) -> Array:

@@ -240,9 +240,12 @@ class Operator:
     def prime(self, start: Start) -> list[tuple[AsymptoticSequence, Array]]:
         """Take in the first steps. Returns the forcing that the starting weights add to every later one."""
         steps, parts, depth = len(start.signal) - 1, [], len(self.taylor)
-        differences = [start.signal]
+        differences = [start.signal if start.unknowns is None else start.unknowns]
         for _ in range(depth):
-            differences.append(differenced(differences[-1], 1))
+            if start.unknowns is None:
+                differences.append(differenced(differences[-1], 1))
+            else:
+                differences.insert(0, np.add.accumulate(differences[0]))
         for term, engine, scale, exponents in zip(self.terms, self.engines, self.scales, start.plan.terms, strict=True):
             rows = differences[term.differences][:, term.part]
             sequences = starting_parts(term.rule, exponents, start.signal[:, term.part], self._steps)

@@ -19,9 +19,9 @@ _WIDEST_BLEND = 3.0  # steps
 _BLEND_REACH = 7.5  # widths, after which a blend is complete to rounding
 
 
-def span_for(steps: int) -> int:
+def span_for(steps: int, differences: int = 0) -> int:
     """How many coarse steps a start covers. It grows with a short run, which more steps would else not improve."""
-    return min(max(8 * math.isqrt(steps), _SHORTEST_SPAN), LONGEST_SPAN)
+    return min(max(8 * math.isqrt(steps), 16 * differences, _SHORTEST_SPAN), LONGEST_SPAN)
 
 
 def _without_ringing(matrix: Array, degree: int) -> Array:
@@ -39,9 +39,13 @@ def _without_ringing(matrix: Array, degree: int) -> Array:
     return matrix
 
 
-@functools.cache
-def restriction(order: int, span: int) -> Array:
-    """Shape (span + 1, 2 span + 1), for a rule of this order: the adjoint of interpolation, and at last sampling."""
+@functools.lru_cache(maxsize=32)
+def restriction(order: int, span: int, differences: int = 0) -> Array:
+    """Shape (span + 1, 2 span + 1), for a rule of this order: the adjoint of interpolation, and at last sampling.
+
+    It acts on so many backward `differences` of the sequence.
+    """
+    order += differences
     x, width = np.arange(2 * span + 1) / 2, min(_WIDEST_BLEND, span / 12)
     centre = max(span - _BLEND_REACH * width, span / 2)
     share = 0.5 * erfc((x - centre) / width)
@@ -55,4 +59,6 @@ def restriction(order: int, span: int) -> Array:
             matrix[first + node, columns] = weights * share[columns] / 2
     matrix = _without_ringing(matrix[: span + 1], int(degrees[0]))
     matrix[:, ::2] += np.diag(1 - share[::2])
+    for _ in range(differences):  # a coarse difference is the sum of two fine ones
+        matrix[:, :-1] += matrix[:, 1:].copy()
     return matrix

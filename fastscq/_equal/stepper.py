@@ -20,7 +20,7 @@ from .operator import Operator
 from .settings import Grid
 
 STEP, STOP = 0, 1  # the entries of a stepper's `control`
-_START_ARRAYS = Start._fields[1:]
+_START_ARRAYS = ("signal", "interpolated", "states")
 _FEWEST_EARLY, _MOST_EARLY, _FADED = 16, 128, 1e-4
 
 
@@ -126,7 +126,7 @@ class Stepper:
         start = Start(plan, *(arrays[f"start.{name}"] for name in _START_ARRAYS))
         step, shape = fields["step"], (len(start.states), self.width)
         if (
-            any(rows.shape != shape or rows.dtype != float for rows in start[1:])
+            any(rows.shape != shape or rows.dtype != float for rows in (start.signal, start.interpolated, start.states))
             or not 0 < shape[0] - 1 <= step <= self.grid.steps
         ):
             raise ValueError("its first steps do not match the problem")

@@ -134,3 +134,19 @@ def test_instability_in_the_finer_steps_of_the_start_warns():
 def test_a_gust_that_the_steps_resolve_does_not():
     found = fs.solve_fde(_gust(0.5, 0.15), 0.99, (0, 1), [1.0, 0.0], steps=40_000, scheme=fs.BDF(4)).y[-1]
     assert found == pytest.approx([0.00286, -0.00214], abs=2e-5)
+
+
+@pytest.mark.parametrize("size", [2, 10, 200])
+@pytest.mark.parametrize("onset", [0, 0.8])
+def test_an_even_number_of_modes_that_outgrow_the_step_warn(size, onset):
+    options = {"steps": 300, "correction": None, "jac_sparsity": scipy.sparse.eye_array(size) if size > 2 else None}
+    with pytest.warns(fs.AccuracyWarning, match="too few"):
+        fs.solve_fde(lambda t, y: 3000 * y * (t > onset), 1, (0, 1), np.ones(size), **options)
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.3, 0.5])
+@pytest.mark.parametrize("correction", ["auto", None])
+def test_a_state_that_is_spent_within_the_first_step(alpha, correction):
+    exact = fs.solve_fde(uptake, alpha, (0, 1), 0.01, args=(1e-5, 0.0), t_eval=[1], atol=1e-16).y[-1]
+    found = fs.solve_fde(uptake, alpha, (0, 1), 0.01, args=(1e-5, 0.0), steps=300, correction=correction).y[-1]
+    assert found == pytest.approx(exact, rel=0.005)

@@ -121,6 +121,20 @@ def test_a_trial_that_runs_on_and_fails_leaves_no_trace(steps):
     )
 
 
+@each_form
+@pytest.mark.parametrize("alpha", [2.5, 4, 7.5, 12])
+def test_a_force_that_starts_within_the_first_step_at_a_high_order(form, alpha):
+    options = {"steps": 1000, "form": form, "args": (0.0, np.array([5e-4]), np.ones(1))} | at_rest(alpha)
+    found = fs.solve_fde(stairs, alpha, (0, 1), 0.0, **options).y[-1]
+    assert found == pytest.approx((1 - 5e-4) ** alpha / gamma(1 + alpha), rel=1e-6 * alpha**3)
+
+
+@pytest.mark.parametrize("scheme", [fs.CentralDifference(), fs.Trapezoidal()], ids=repr)
+def test_the_start_does_not_make_a_scheme_ring(scheme):
+    solution = fs.solve_fde(lambda t, y: -90 * y, 0.8, (0, 3), 1.0, steps=564, scheme=scheme)
+    np.testing.assert_allclose(solution.y[100:], relaxed(0.8, 90, solution.t[100:]), rtol=2e-4, atol=0)
+
+
 def test_a_solution_that_starts_flat_keeps_a_clean_order():
     def f(t, y):
         return 2 * t**1.3 / gamma(2.3) + t * t - y

@@ -45,6 +45,7 @@ class Newton(Frame):
     guards_branch: bool
     is_factored: bool
     is_folded: bool  # the determinant has turned negative
+    may_outgrow: bool  # an even number of modes may have turned, which the determinant does not show
     most_uses: int  # of one matrix in one step
     factorise: Hook  # the matrix of the Jacobian's values
     call: Call
@@ -53,11 +54,18 @@ class Newton(Frame):
     system: RealSystem
     identity: Floats
     columns: Integers
+    starts: Integers
 
 
 @kernel()
 def _invert(newton: Newton) -> None:
     work, system, size = newton.work, newton.system, len(newton.work[0])
+    for j in range(size):
+        diagonal = total = 0.0
+        for entry in range(newton.starts[j], newton.starts[j + 1]):
+            diagonal = fma(newton.identity[entry], system.values[entry], diagonal)
+            total += system.values[entry]
+        newton.may_outgrow = (j > 0 and newton.may_outgrow) or diagonal < 0 or total < 0
     run(system.factor)
     newton.is_factored, newton.is_folded = True, system.is_negative
     for j in range(size if size <= NARROW else 0):
@@ -198,6 +206,7 @@ def new_newton(call: Call, jacobian: Jacobian, pattern: Pattern, tol: float, cou
         system=new_system(pattern, float, 1, ITERATED_GROWTH, tracks_sign=True),
         identity=pattern.identity,
         columns=pattern.columns,
+        starts=pattern.starts,
     )
 
 

@@ -41,35 +41,34 @@ class _Level:
         self._stepper, self._scratch, self._width = stepper, scratch, width
         self.plan = Plan(corrections.REFINED, [()] * len(scratch.terms))
         self._trace = np.zeros((2 * span + 1, width * (1 + stepper.is_shifted)))
-        self._signal, self._interpolated = self._trace[:, :width], self._trace[::2, width:]
-        self._restriction = restriction(finite_order(stepper.rule), span)
+        self._unknowns, self._interpolated = self._trace[:, :width], self._trace[::2, width:]
+        self._restriction = restriction(finite_order(stepper.rule), span, len(scratch.taylor))
         self.states = np.zeros((span + 1, width))  # at every second step
         self._zeros = np.zeros((span + 1, width))
 
     def run(self, start: Start) -> None:
         stepper, first = self._stepper, len(start.states)
         stepper.begin(start)
-        self._signal[:first] = start.signal
+        depth = len(stepper.operator.taylor)
+        self._unknowns[:first] = (
+            corrections.differenced(start.signal, depth) if start.unknowns is None else start.unknowns
+        )
         self.states[: (first + 1) // 2] = start.states[::2]
         if stepper.is_shifted:
             self._trace[:first, self._width :] = start.interpolated
         stepper.advance(_EVEN_STEPS[first : stepper.grid.steps + 1], self.states, self._trace)
 
-    def next_start(self, start: Start) -> Start:
+    def next_start(self) -> Start:
         """For twice the step."""
-        stepper, first = self._stepper, len(start.states)
-        depth = len(stepper.operator.taylor)
-        for k in reversed(range(depth)):  # the unknowns are differences
-            self._signal[first] += corrections.differenced(start.signal[-depth - 1 :], k)[-1]
-            np.cumsum(self._signal[first:], 0, out=self._signal[first:])
-        interpolated = self._interpolated.copy() if stepper.is_shifted else self._zeros
-        return Start(self.plan, self._restriction @ self._signal, interpolated, self.states)
+        interpolated = self._interpolated.copy() if self._stepper.is_shifted else self._zeros
+        unknowns = self._restriction @ self._unknowns
+        return Start(self.plan, self._zeros, interpolated, self.states, unknowns)
 
 
 def refined_start(stepper: OdeStepper, scratch: Operator) -> Start:
     """The first steps, or all of a few. The stepper is left on its own grid."""
     grid, operator, (levels, slope) = stepper.grid, stepper.operator, finest_level(stepper)
-    span = span_for(grid.steps)
+    span = span_for(grid.steps, len(operator.taylor))
     tables, start = _Level(stepper, scratch, span), None
     try:
         for level in range(levels, 0, -1):
@@ -81,7 +80,7 @@ def refined_start(stepper: OdeStepper, scratch: Operator) -> Start:
             if fine.steps == grid.steps << level:
                 states = tables.states[: fine.steps // 2 + 1 : 1 << level - 1].copy()
                 return Start(tables.plan, np.zeros_like(states), np.zeros_like(states), states)
-            start = tables.next_start(start)
+            start = tables.next_start()
     except StepError as error:
         error.states = tables.states[: stepper.step // 2 + 1 : min(1 << level - 1, 2 * span)].copy()
         raise

@@ -44,6 +44,7 @@ class Review(Frame):
     inspect: Hook
     follow: Hook
     watch: Hook
+    watch_growth: Hook
 
 
 @kernel()
@@ -127,6 +128,9 @@ def review_step(review: Review) -> None:
             side = ABOVE + (chord[1, i] < 0)
             if chord[0, i] * chord[1, i] < 0 or rows[side, i] > 0:
                 rows[side, i] = larger(rows[side, i], abs(chord[1, i]))
+    if newton.may_outgrow:
+        newton.may_outgrow = False
+        run(review.watch_growth)
     if has_grown or is_due:
         for i in range(size):
             rows[PEAK, i] = larger(0.0 if is_due else rows[PEAK, i], rows[RECENT, i])

@@ -29,7 +29,7 @@ def slope_at_start(stepper: OdeStepper) -> Array:
     """Not finite where f does not exist at t0."""
     try:
         return stepper.equation.slope(stepper.grid.start, stepper.equation.derivatives[0])
-    except ZeroDivisionError:
+    except (ArithmeticError, ValueError):  # any other cause shows again at once
         return np.full(stepper.width, np.inf)
 
 

@@ -18,7 +18,6 @@ from ..corrections import Forcing, Start
 from ..interpolation import prime, starting_parts
 from ..operator import Operator
 from ..settings import Grid
-from ..stability import warn_of_growth
 from ..stepper import Stepper
 from . import loop, newton, review
 from .problem import OdeProblem
@@ -53,14 +52,18 @@ def _guess_and_trend(degree: int) -> Array:
 
 
 class _Watcher:
-    """The `watch` hook of a review, which holds only parts of it."""
+    """Two hooks of a review, of which it holds only parts."""
 
     def __init__(self, watch: Watch, frame: review.Review) -> None:
         self._watch, self._newton, self._step = watch, frame.newton, frame.cell("step")
         self._state, self._prediction = frame.chord[1], frame.rows[review.TREND]
         self.h, self.first_step = 0.0, 0.0
 
-    def __call__(self) -> None:
+    def growth(self) -> None:
+        if self.first_step < math.inf:
+            self._watch.judge_growth(self._newton.t, self._state, self._newton.work[newton.GAIN])
+
+    def stability(self) -> None:
         watch, t, gain = self._watch, self._newton.t, self._newton.work[newton.GAIN]
         if watch.is_needed and self._step[0] >= self.first_step:
             watch.judge(watch.jacobian(t, self._state, gain), self.h, gain, t, self._state - self._prediction)
@@ -87,7 +90,9 @@ class OdeStepper(Stepper):
         self._review.follow = Hook(self.continuation)
         self._watcher = _Watcher(problem.watch, self._review)
         if problem.watch.is_needed:
-            self._review.watch = Hook(self._watcher)
+            self._review.watch = Hook(self._watcher.stability)
+        if self.width > 1:
+            self._review.watch_growth = Hook(self._watcher.growth)
         self.taylor = equation.derivatives.copy()
         self._loop = self._new_loop()
         self._narrow = (0,) * self.width if self.width <= newton.NARROW else ()
@@ -253,8 +258,7 @@ class OdeStepper(Stepper):
         is_lasting = is_lasting and self._is_folded(self._current_jacobian())
         self.newton.guards_branch = not is_lasting
         if is_lasting and self.gain.min() > 0:
-            self.equation.require_repeatable(self.grid.time(self.step), self.state)
-            warn_of_growth(problem.settings.grid.steps)
+            problem.watch.warn_of_growth(self.grid.time(self.step), self.state)
 
     def _current_jacobian(self) -> Array:
         return self.problem.watch.jacobian(self.grid.time(self.step), self.state, self.gain)

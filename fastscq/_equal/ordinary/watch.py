@@ -1,5 +1,7 @@
 """The stability of a run, judged on the Jacobian at its ends, at fixed steps between, and wherever a mode grows."""
 
+import math
+
 import numpy as np
 
 from ..._equations import jacobian as form
@@ -7,10 +9,11 @@ from ..._equations.ordinary import OrdinaryEquation
 from ..._support.checks import Array
 from ..._support.errors import StabilityWarning, warn
 from ..settings import Grid
-from ..stability import Discretisation, instability
+from ..stability import Discretisation, instability, warn_of_growth
 from .spectrum import eigenvalues, is_symmetric
 
 _NOTABLE_CHANGE = 0.02
+_FREE_ALARMS = 16
 
 
 class Watch:
@@ -26,7 +29,7 @@ class Watch:
             if not (method.is_a_stable or (len(part) == 1 and method.safe_angle > 0))
         ]
         self._judged = 0.0, np.zeros(0)
-        self.warning = ""
+        self.warning, self._has_outgrown, self._growth_alarms = "", False, 0
 
     @property
     def is_needed(self) -> bool:
@@ -61,3 +64,25 @@ class Watch:
             if self.warning:
                 warn(self.warning, StabilityWarning)
                 return
+
+    def warn_of_growth(self, t: float, state: Array) -> None:
+        if not self._has_outgrown:
+            self._has_outgrown = True
+            self._equation.require_repeatable(t, state)
+            warn_of_growth(self.grid.steps)
+
+    def judge_growth(self, t: float, state: Array, gain: Array) -> None:
+        """Warn if modes grow so fast that a step damps them. After many false alarms, only a few more are heeded."""
+        self._growth_alarms += 1
+        is_heeded = self._growth_alarms <= _FREE_ALARMS or math.isqrt(self._growth_alarms) ** 2 == self._growth_alarms
+        if self._has_outgrown or not is_heeded or gain.min() <= 0:
+            return
+        values = self.jacobian(t, state, gain) * gain[self.pattern.rows]
+        if np.isfinite(values).all():
+            rates = eigenvalues(self.pattern, values, np.arange(self.pattern.size), 1.0)
+            # Below order 1, an oscillation may have a rate with a positive real part and still fade.
+            is_growing = np.abs(np.angle(rates)) < math.pi / 2 * min(
+                block.pairs[0][0] for block in self._equation.blocks
+            )
+            if (is_growing & (rates.real > 1)).any():
+                self.warn_of_growth(t, state)
