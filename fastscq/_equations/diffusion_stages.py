@@ -38,7 +38,7 @@ class _DiffusionStages(Stages):
     slowest_rate: float  # at most that of the stiffness
 
 
-@kernel()
+@kernel(compact=True)
 def _evaluate(stages: _DiffusionStages) -> None:
     is_loaded = True
     for k in range(len(stages.loaded_times)):

@@ -43,7 +43,7 @@ def conclude(system: System, is_sound: bool) -> None:
         run(system.careful_factor)
 
 
-@kernel()
+@kernel(compact=True)
 def factor(system: System) -> None:
     bands, sums, scales, half = system.factors[system.which], system.sums, system.scales, system.half
     size, width = len(scales), 2 * half + 1

@@ -41,7 +41,7 @@ def _at_edge(product: Product, band: int, source: Floats, target: Floats, first:
             target[i] = fma(values[i], fma(anchor, source[i], -source[i + offset]), target[i])
 
 
-@kernel()
+@kernel(compact=True)
 def _by_bands(product: Product) -> None:
     size, offsets, anchors = product.size, product.offsets, product.anchors
     for k in range(len(product.source)):

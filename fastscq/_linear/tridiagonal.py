@@ -22,7 +22,7 @@ def places(pattern: Pattern) -> Array:
     return (1 + np.where(pattern.rows > pattern.size // 2, -offsets, offsets)) * pattern.size + pattern.rows
 
 
-@kernel()
+@kernel(compact=True)
 def factor(system: System) -> None:
     bands, sums, size = system.factors[system.which], system.sums, len(system.vector)
     spread(system, bands)
@@ -51,7 +51,7 @@ def factor(system: System) -> None:
     conclude(system, is_sound)
 
 
-@kernel()
+@kernel(compact=True)
 def solve(system: System) -> None:
     if system.pivots[system.which, 0]:
         run(system.careful_solve)

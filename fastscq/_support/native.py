@@ -214,14 +214,18 @@ def _chooser(kind: Any, right_wins: str) -> Any:
 
 @intrinsic
 def fma(typing_context: Any, left: Any, right: Any, addend: Any) -> Any:
-    """left * right + addend, fused where all three are real and the processor can."""
-    result = typing_context.unify_types(left, right, addend)
+    """left * right + addend, fused where the processor can."""
+    is_complex = any(isinstance(kind, types.Complex) for kind in (left, right, addend))
+    result = types.complex128 if is_complex else types.float64
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if result != types.float64:
-            return context.compile_internal(builder, lambda a, b, c: a * b + c, signature, arguments)
         double = ir.DoubleType()
-        function_type = ir.FunctionType(double, [double] * 3)
-        return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [double], function_type), arguments)
+        fused = builder.module.declare_intrinsic("llvm.fmuladd", [double], ir.FunctionType(double, [double] * 3))
+        if result == types.float64:
+            return builder.call(fused, arguments)
+        (a, b), (c, d), (real, imaginary) = (cgutils.unpack_tuple(builder, number, 2) for number in arguments)
+        real = builder.call(fused, [a, c, builder.call(fused, [builder.fneg(b), d, real])])
+        imaginary = builder.call(fused, [a, d, builder.call(fused, [b, c, imaginary])])
+        return builder.insert_value(builder.insert_value(arguments[2], real, 0), imaginary, 1)
 
     return result(result, result, result), generate
