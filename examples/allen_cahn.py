@@ -14,17 +14,8 @@ def initial(x):
 
 def main(elements=100, end=1e4, output="allen-cahn.png"):
     space = fs.FEM1D(np.linspace(0, 1, elements + 1), 3, diffusivity=EPSILON**2, left=fs.Neumann(), right=fs.Neumann())
-    # |1 - 3 u^2| is at most 2, and h^alpha times that must stay well below 1.
-    solution = fs.solve_diffusion(
-        space,
-        0.8,
-        (0, end),
-        initial,
-        nonlinear=lambda u: u - u * u * u,
-        steps=10 * end,
-        tol=1e-8,
-        t_eval=np.geomspace(0.1, end, 300),
-    )
+    times = np.geomspace(0.1, end, 300)
+    solution = fs.solve_diffusion(space, 0.8, (0, end), initial, nonlinear=lambda u: u - u**3, t_eval=times, atol=1e-6)
 
     figure, ax = plt.subplots(figsize=(7, 3.6), layout="constrained")
     figure.colorbar(

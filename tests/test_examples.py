@@ -1,11 +1,12 @@
 import importlib
 import importlib.util
 
+import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
 from matplotlib.image import imread
-from references import ROOT, relaxation, run_ranks
+from references import ROOT, inverse_laplace, relaxation, run_ranks
 from scipy.special import erfcx
 
 
@@ -97,6 +98,19 @@ def test_layered_medium(example):
     profiles = example("layered_medium").main(steps=2000)
     assert np.all(np.diff(profiles[:, 0]) > 0)
     np.testing.assert_allclose(profiles[-1], [2.6, 2.2, 0.2, 0], rtol=0.01, atol=1e-15)
+
+
+def test_spherical_particle(example):
+    particle = example("spherical_particle")
+    for alpha, uptake in particle.main().items():
+        for index in (0, 20, 40, 50):
+            scaled = particle.DIFFUSIVITY / particle.RADIUS**2 * particle.TIMES[index] ** alpha
+
+            def transform(s, alpha=alpha, scaled=scaled):
+                root = mpmath.sqrt(s**alpha / scaled)
+                return 3 * (root * mpmath.coth(root) - 1) / (root**2 * s)
+
+            assert uptake[index] == pytest.approx(inverse_laplace(transform, 1), rel=1e-5)
 
 
 def test_dask_sweep(example):
