@@ -8,6 +8,7 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python -m fastscq demo $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m fastscq demo --rtol -o fastscq-demo-rtol.png)
 
 test: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)

@@ -88,6 +88,7 @@ def _diffusion() -> None:
         solve_diffusion(Matrices(matrix, matrix), 0.5, (0, 1), 1.0, **method)
     for history in METHODS:
         solve_diffusion(spaces[0], 0.5, (0, 1), np.cos, steps=300, history=history)
+    solve_diffusion(spaces[0], 0.5, (0, 1e20), np.cos, steps=10)  # so stiff that its solves are balanced
     solve_diffusion(spaces[0], 0.5, (0, 1), np.cos, mobility=lambda u: 1 + u * u)
 
 

@@ -1,9 +1,11 @@
 """Solve time-fractional diffusion from a step, and compare with the exact series.
 
 The problem is D^alpha u = u_xx on (0, 1) up to t = 1, with u = 0 at both ends and, at first, u = 1 on the left half.
+It takes equal steps, or with --rtol chooses its own.
 """
 
 import argparse
+import functools
 import time
 from typing import Any
 
@@ -18,6 +20,7 @@ from .._support.checks import Array, integer
 from .._support.memory import readable_bytes, require_memory
 
 _TIMES = 10.0 ** np.arange(-6, 1)
+_EQUAL_STEPS = {"steps": 1e6, "history": "auto", "tol": 1e-10}
 _MODES = 2000
 _CONTOUR_POINTS = 28
 
@@ -26,10 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--alpha", type=float, default=0.5, help="the order, above 0 and at most 1 (default: %(default)s)"
     )
-    parser.add_argument("--steps", type=float, default=1e6, help="time steps (default: %(default).0e)")
     parser.add_argument("--elements", type=float, default=1000, help="linear elements (default: %(default)s)")
-    parser.add_argument("--history", choices=METHODS, default="auto", help="the history method (default: %(default)s)")
-    parser.add_argument("--tol", type=float, default=1e-10, help="the history's tolerance (default: %(default)s)")
+    parser.add_argument(
+        "--rtol", type=float, nargs="?", const=1e-8, help="use error control (default tolerance: %(const)s)"
+    )
+    parser.add_argument("--steps", type=float, help=f"equal steps (default: {_EQUAL_STEPS['steps']:.0e})")
+    parser.add_argument("--history", choices=METHODS, help=f"their history method (default: {_EQUAL_STEPS['history']})")
+    parser.add_argument("--tol", type=float, help=f"that history's tolerance (default: {_EQUAL_STEPS['tol']})")
     parser.add_argument("-o", "--output", default="fastscq-demo.png", help="the plot (default: %(default)s)")
 
 
@@ -63,39 +69,38 @@ def _draw(figure: Any, solution: Solution, alpha: float) -> None:
     )
 
 
+def _method(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
+    """The solver's arguments, and the same in words."""
+    given = {name: getattr(options, name) for name in _EQUAL_STEPS if getattr(options, name) is not None}
+    if options.rtol is None:
+        method = _EQUAL_STEPS | given
+        steps = integer("--steps", method["steps"], 1)
+        return method | {"steps": steps, "progress": True}, f"{steps:,} steps"
+    if given:
+        raise ValueError(f"--{next(iter(given))} belongs to equal steps, and --rtol to error control; give one of them")
+    return {"rtol": options.rtol, "atol": 1e-3 * options.rtol}, f"rtol = {options.rtol:g}"
+
+
 def run(options: argparse.Namespace) -> None:
     alpha, elements = options.alpha, integer("--elements", options.elements, 2)
     if not 0 < alpha <= 1:
         raise ValueError(f"--alpha must be above 0 and at most 1, got {alpha}")
     require_memory(1000 * elements, f"--elements {elements}", "use fewer")
     files.require_writable(options.output)
-    space, steps = FEM1D(np.linspace(0, 1, elements + 1)), integer("--steps", options.steps, 1)
-    print(
-        f"D^{alpha:g} u = u_xx from a step: {elements} elements, {steps:,} steps (a first run also compiles)",
-        flush=True,
-    )
+    space, (method, words) = FEM1D(np.linspace(0, 1, elements + 1)), _method(options)
+    print(f"D^{alpha:g} u = u_xx from a step: {elements} elements, {words} (a first run also compiles)", flush=True)
     began = time.perf_counter()
-    solution = solve_diffusion(
-        space,
-        alpha,
-        (0, 1),
-        step_profile,
-        steps=steps,
-        history=options.history,
-        tol=options.tol,
-        t_eval=_TIMES,
-        progress=True,
-    )
+    solution = solve_diffusion(space, alpha, (0, 1), step_profile, t_eval=_TIMES, **method)
     seconds, stats = time.perf_counter() - began, solution.stats
+    early, late = (space.l2_error(solution.y[k], functools.partial(exact, alpha, _TIMES[k])) for k in (0, -1))
     print(f"time:     {seconds:.2f} s")
+    if options.rtol is not None:
+        print(f"steps:    {stats.steps}, and {stats.rejected} rejected")
     print(
         f"history:  {stats.history}, {stats.exponentials} exponentials, {stats.history_bytes:,} bytes (every step "
-        f"would take {readable_bytes(8 * steps * len(space.x))})"
+        f"would take {readable_bytes(8 * stats.steps * len(space.x))})"
     )
-    print(
-        f"L2 error: {space.l2_error(solution.y[-1], lambda x: exact(alpha, 1.0, x)):.2e} at t = 1, against the exact "
-        "series"
-    )
+    print(f"L2 error: {late:.2e} at t = 1, and {early:.2e} at t = {_TIMES[0]:g}, against the exact series")
     try:
         figure = plots.off_screen_figure(7, 4)
     except ImportError as error:

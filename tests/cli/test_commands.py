@@ -26,6 +26,14 @@ def test_the_demo_reports_and_draws(alpha, history, capsys):
     assert imread("fastscq-demo.png").std() > 0.05
 
 
+@pytest.mark.parametrize("tolerance", [[], ["1e-5"]], ids=str)
+def test_the_demo_with_error_control(tolerance, capsys):
+    assert main(["demo", "--elements", "100", "--rtol", *tolerance]) == 0
+    printed = capsys.readouterr().out
+    assert int(re.search(r"steps: +(\d+)", printed)[1]) < 150
+    assert 0 < float(re.search(r"L2 error: (\S+)", printed)[1]) < 5e-6
+
+
 @pytest.mark.parametrize("alpha", [0.1, 0.8, 1.0])
 def test_the_demos_mittag_leffler_function(alpha):
     rates = np.array([1e-3, 1, 30, 1e6])
@@ -63,6 +71,7 @@ def test_stability_draws_a_region(capsys):
         (["weights", "print(1)", "--alpha", "1", "-n", "1"], "print is not one of"),
         (["weights", "BDF(2)", "--alpha", "1", "-n", "1e12"], "bytes"),
         (["demo", "--alpha", "1.5"], "--alpha must be"),
+        (["demo", "--rtol", "--steps", "10"], "--steps belongs to equal steps"),
         (["demo", "-o", "missing/plot.png"], "cannot write"),
     ],
 )
