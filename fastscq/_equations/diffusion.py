@@ -136,7 +136,7 @@ class DiffusionEquation(Equation):
             self.derivatives = self.floats(self._data)
 
     def shaped(self, rows: Array) -> Array:
-        states = rows.view(self.terms.dtype)[:, : self.terms.size]
+        states = self.terms.unknowns_in(rows)
         return self.terms.lifting.states(states) if self.terms.lifting else states
 
     def floats(self, states: Array) -> Array:

@@ -87,7 +87,7 @@ class _GivenShifts:
     def solve(self, vectors: Array) -> None:
         """In a complex state, a system's imaginary unit is not the state's. The sum and the difference untie them."""
         terms = self._terms
-        rows = vectors[:, : terms.parts * terms.size].view(terms.dtype)
+        rows = terms.unknowns_in(vectors)
         for real, imaginary, (inverse, mirrored) in zip(rows[::2], rows[1::2], self._inverses, strict=True):
             plus = inverse(real + 1j * imaginary)
             if terms.parts == 1:
@@ -164,7 +164,7 @@ class WholeSystems:
         if not terms.lifting:
             self._solve_whole()
             return
-        rows = self._pencil.vectors[:, : terms.parts * terms.size].view(terms.dtype)
+        rows = terms.unknowns_in(self._pencil.vectors)
         prescribed, rows[:, terms.fixed] = rows[:, terms.fixed], 0  # no other equation holds these unknowns
         self._solve_whole()
         rows[:, terms.fixed] = prescribed
@@ -174,7 +174,7 @@ class WholeSystems:
         self._solve_factored()
         if derivative is None or self._left_out <= _NEGLIGIBLE * abs(shifts[0, 0]):
             return
-        rows = self._pencil.vectors[: 2 * len(shifts), : terms.parts * terms.size].view(terms.dtype)
+        rows = terms.unknowns_in(self._pencil.vectors)
 
         def apply(changes: Array) -> Array:
             for row, change in zip(rows, changes, strict=True):

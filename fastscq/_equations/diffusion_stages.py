@@ -57,12 +57,8 @@ def _evaluate(stages: _DiffusionStages) -> None:
         stages.contraction = smaller(1.0, larger(_DIRECT, spoiled))
 
 
-def _unknowns(terms: Terms, table: Array) -> Array:
-    return table[:, : terms.parts * terms.size].view(terms.dtype)
-
-
 def _loader(terms: Terms, times: Array, loaded_times: Array, loads: Array) -> Callable[[], None]:
-    rows = _unknowns(terms, loads)
+    rows = terms.unknowns_in(loads)
 
     def load() -> None:
         rows[:] = terms.loads.at(times, terms.dtype)
@@ -73,7 +69,7 @@ def _loader(terms: Terms, times: Array, loaded_times: Array, loads: Array) -> Ca
 
 
 def _subtractor(terms: Terms, multiply: Callable[[Array], Array], source: Array, target: Array) -> Hook:
-    sources, targets = _unknowns(terms, source), _unknowns(terms, target)
+    sources, targets = terms.unknowns_in(source), terms.unknowns_in(target)
 
     def subtract() -> None:
         for vector, total in zip(sources, targets, strict=True):
@@ -85,7 +81,7 @@ def _subtractor(terms: Terms, multiply: Callable[[Array], Array], source: Array,
 def _lifter(terms: Terms, lifting: Lifting, stages: _DiffusionStages, states: Array) -> Hook:
     """Writes the true `states`. They take prescribed values from the data, and those unknowns only follow it."""
     unknowns, true_states, loads, slopes = (
-        _unknowns(terms, table) for table in (stages.states, states, stages.loads, stages.slopes)
+        terms.unknowns_in(table) for table in (stages.states, states, stages.loads, stages.slopes)
     )
     fixed = terms.fixed
 
@@ -104,7 +100,7 @@ class _NonlinearStages:
         self, terms: Terms, stages: Stages, states: Array, systems: WholeSystems, faults: list[tuple[float, StepFault]]
     ):
         self._terms, self._systems, self._faults, self._times = terms, systems, faults, stages.times
-        self._states, self._slopes = _unknowns(terms, states), _unknowns(terms, stages.slopes)
+        self._states, self._slopes = terms.unknowns_in(states), terms.unknowns_in(stages.slopes)
         self._values = np.zeros_like(self._states) if terms.nonlinear else None
 
     def add(self) -> None:

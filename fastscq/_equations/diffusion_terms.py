@@ -54,6 +54,15 @@ class Terms:
         return 2 if self.dtype.kind == "c" else 1
 
     @property
+    def fixed_columns(self) -> Array:
+        """Of the state's floats."""
+        return (self.parts * self.fixed[:, None] + np.arange(self.parts)).ravel()
+
+    def unknowns_in(self, floats: Array) -> Array:
+        """A view of one or several rows, which may be padded."""
+        return floats[..., : self.parts * self.size].view(self.dtype)
+
+    @property
     def fixed_rows(self) -> scipy.sparse.csr_array:
         """The identity in the rows of prescribed unknowns."""
         return scipy.sparse.csr_array((np.ones(len(self.fixed)), (self.fixed, self.fixed)), (self.size, self.size))

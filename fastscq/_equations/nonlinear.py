@@ -29,7 +29,7 @@ class Nonlinear:
     def __init__(self, function: Any, space: Space, initial: Array, counts: Array) -> None:
         self.team, self._space, self._counts = team_of_space(space), space, counts
         self._function: Callable[..., Any] = self.team.guarded(checks.function("nonlinear", function, "nonlinear(u)"))
-        self.ringing = 0.0  # how far the scheme itself may now undershoot
+        self.ringing = np.zeros(1)  # how far the scheme itself may now undershoot
         self._initial_size, self._unknowns = self.team.max([largest(initial), len(initial)])
 
     def uncounted(self, state: Array) -> Array:
@@ -38,16 +38,17 @@ class Nonlinear:
             return values
         return vector_in(self._space, "the result of nonlinear", values, checks.numeric)
 
-    def _counted(self, state: Array) -> Array:
+    def counted(self, state: Array) -> Array:
+        """As the function gives them, in an array that it may write again."""
         self._counts[0] += 1
         values = self.uncounted(state)
         require_real("nonlinear", values, state.dtype)
-        return values.astype(state.dtype)  # the function may write its next result into the same array
+        return values
 
     def _undershoots(self, state: Array) -> Array:
         """The negative values that are slight, or that ripple out from a larger positive one, as ahead of a front."""
         size = max(self._initial_size, float(self.team.max(largest(state))))
-        allowed, mass, ripple = np.full(len(state), max(SLIGHT * size, self.ringing)), self._space.mass, state
+        allowed, mass, ripple = np.full(len(state), max(SLIGHT * size, self.ringing[0])), self._space.mass, state
         while scipy.sparse.issparse(mass) and len(state) and (-state > allowed).any() and ripple.max() > SLIGHT * size:
             ripple = np.maximum.reduceat(ripple[mass.indices], mass.indptr[:-1])
             allowed, ripple = np.maximum(allowed, ripple), _RIPPLE * ripple
@@ -62,11 +63,13 @@ class Nonlinear:
 
     def __call__(self, state: Array) -> Array:
         """Where an undershoot has no value, as for u**1.5, it takes that at 0."""
-        values = self._counted(state)
+        values = self.counted(state).astype(state.dtype)
         if state.dtype.kind == "c" or not self.team.any(np.isnan(values.sum())):
             return values
         is_excused = self._undershoots(state)
-        return self._counted(np.where(is_excused, 0.0, state)) if self.team.any(is_excused.any()) else values
+        return (
+            self.counted(np.where(is_excused, 0.0, state)).astype(float) if self.team.any(is_excused.any()) else values
+        )
 
     def fault(self, state: Array, values: Array) -> StepFault | None:
         """What to report if any value is not finite although the state is."""

@@ -5,6 +5,7 @@ that keep at least as many moments as the scheme has orders. For smooth forcing 
 the scheme's error, and a pulse, a jump, a fast transient or a power such as t^0.3 needs no assumption about its form.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -13,7 +14,7 @@ import numpy as np
 from ..._equations.nonlinear import largest
 from ..._spaces.element import element
 from ..._support.checks import Array
-from ..._support.team import Team
+from ..._support.team import SOLO, Team
 from ..outputs import lagrange_weights
 
 _READ = 16  # steps; outputs before then come from a finer run
@@ -34,10 +35,26 @@ def window(order: int, shift: float, steps: int) -> int:
     return length if length >= _widest(order) + max(0, math.floor(shift)) else 0
 
 
+@functools.lru_cache(maxsize=512)
+def _shares(start: float, length: float, count: int) -> Array:
+    """What each of steps 0 to `count` - 1 (rows) gets of the values on a panel.
+
+    Lobatto's rule sees a jump however near it is to a panel's end.
+    """
+    reference = element(_DEGREE)
+    weights = length * reference.weights @ reference.values
+    return weights * np.array(list(lagrange_weights(start + length * reference.nodes, count - 1)))
+
+
+@functools.lru_cache(maxsize=64)
+def shared_powers(count: int, order: int, shift: float, length: int) -> Array:
+    """`shared_forcing` of the first `count` powers of time (columns)."""
+    return shared_forcing(lambda n: np.vander(n, count, increasing=True), order, shift, length, SOLO)
+
+
 def shared_forcing(sample: Callable[[Array], Array], order: int, shift: float, length: int, team: Team) -> Array:
     """Rows for steps 1 to `length`, which lie at n - shift. `sample` gives a row for each time, in steps."""
     reference, widest = element(_DEGREE), _widest(order)
-    weights = reference.weights @ reference.values  # Lobatto's rule sees a jump however near to a panel's end
     roughness = reference.top_coefficients
     rows, splits, total = None, 0, 0.0
     for cell in range(length + (widest + 1) // 2):
@@ -57,8 +74,7 @@ def shared_forcing(sample: Callable[[Array], Array], order: int, shift: float, l
                 middle, splits = (start + end) / 2, splits + 1
                 panels += [(middle, end), (start, middle)]
                 continue
-            shares = np.array(list(lagrange_weights(times + shift - first, count - 1)))
-            rows[first - 1 : first - 1 + count] += (end - start) * (shares * weights) @ values
+            rows[first - 1 : first - 1 + count] += _shares(start + shift - first, end - start, count) @ values
             total += size * (end - start)
     assert rows is not None
     return rows[:length]

@@ -1,32 +1,31 @@
 """Newton's method for one step of a diffusion problem. With no nonlinear term, it is iterative refinement.
 
-The step's unknown d makes the operator known + lead d, and the state mean + weight d. Most steps only iterate with the
-matrix in hand. The others start again from the last state, and are damped so as to find the root that continues it.
+Most steps only iterate with the matrix in hand. The others start again from the last state, and are damped so as to
+find the root that continues it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._equations.nonlinear import Derivative, largest
+from ..._equations.nonlinear import Derivative, Nonlinear, largest
 from ..._linear.given import Linear
 from ..._linear.krylov import gmres
+from ..._linear.product import new_product
 from ..._support.checks import Array
 from ..._support.errors import StepFault
-from .system import System, not_finite
+from ..._support.frame import Hook
+from . import iteration
+from .iteration import AT_ZERO, IS_COUPLED, RINGING, SLOW, STALE, STALLED, Iteration, Progress, is_done
+from .system import System, Vectors, not_finite
 
-_ROUNDING = 1e-16
-_BELOW_TOL = 1e-3  # what an iteration leaves adds up over the steps
-_STALE_IF_CHEAP, _STALE, _SLOW, _STALLED = 0.01, 0.1, 0.3, 0.5  # rates of convergence
+_STALE_IF_CHEAP = 0.01
 _NEGLIGIBLE = 0.02  # of the matrix: a part of the Jacobian that needs no GMRES
 _KRYLOV_SHARE = 1e-4
 _MOST_GROWTH = 0.9  # of the matrix: with a steeper slope, a root may be unstable
-_NEAR_ZERO, _AT_ZERO = 1e-4, 1e-11
+_NEAR_ZERO = 1e-4
 _BLOWN_UP = 1e30
-_MOST_QUICK, _MOST_DAMPED, _MOST_HALVINGS = 40, 500, 60
-_UNDERSHOOT, _FADING = 0.3, 0.8  # a scheme rings after a jump: by at most this share of it, which fades by the step
-_LINGERING = 1.001
-_RECENT_CHANGE, _IS_COUPLED, _HAS_SOLVED = range(3)
+_MOST_DAMPED, _MOST_HALVINGS = 500, 60
 
 
 def no_solution() -> StepFault:
@@ -43,46 +42,75 @@ class Step(NamedTuple):
     load: Array
 
 
-class Progress:
-    """Judges an iteration by the sizes of its changes."""
+def _completer(system: System, left_out: Linear) -> Hook:
+    """It turns the solution with the matrix into that with the whole Jacobian."""
 
-    def __init__(self, tol: float, noise: float) -> None:
-        self._tol, self._noise, self._last = tol, noise, np.inf
-        self.rate = 0.0
-        self.is_trusted = False  # the Jacobian is known to fit, so a stall is rounding
+    def apply(x: Array) -> Array:
+        return x - system(0.0, 0.0, system.terms.times_plain_mass(left_out(system.weight * x)))
 
-    def restart(self) -> None:
-        """With a new Jacobian."""
-        self._last, self.is_trusted = np.inf, True
+    def complete() -> None:
+        system.out[:] = gmres(apply, system.out.copy(), _KRYLOV_SHARE, system.terms.team)[0]
 
-    def is_done(self, change: float, scale: float) -> bool:
-        is_first, self.rate, self._last = self._last == np.inf, change / self._last, change
-        if change <= _ROUNDING * scale:
-            return True
-        if is_first:
-            return False
-        if self.rate >= _STALLED:
-            return self.is_trusted and change <= self._noise * scale
-        self.is_trusted |= self.rate < _STALE
-        return change <= self._tol * scale and change * self.rate <= max(_BELOW_TOL * self._tol, _ROUNDING) * scale
+    return Hook(complete)
+
+
+def _set_term_hooks(frame: Iteration, system: System, term: Nonlinear) -> None:
+    terms, load = system.terms, system.load
+    state, values = terms.unknowns_in(frame.state), terms.unknowns_in(frame.values)
+    frame.evaluate = Hook(lambda: values.__setitem__(..., term.counted(state)))
+    frame.evaluate_safely = Hook(lambda: values.__setitem__(..., term(state)))
+    if terms.given:
+        frame.add_values = Hook(lambda: np.add(load, terms.times_plain_mass(values), out=load))
+    else:
+        product = new_product(-terms.plain_mass, frame.values[None], system.vectors.load[None], terms.parts)
+        frame.add_values = Hook(product.subtract.work, product)
 
 
 class Newton:
-    """All that it carries from step to step is in `slopes`, `last_state` and `memory`."""
+    """It solves for `step.out`, from the other vectors of `step`, which are not the system's own.
 
-    def __init__(self, system: System, tol: float) -> None:
-        self.system, self.tol = system, tol
-        self._terms = terms = system.terms
-        self._team, self._term = terms.team, terms.nonlinear
-        self.slopes, self.last_state = np.zeros((2, terms.size), terms.dtype)
-        self.memory = np.zeros(3)
+    All that it carries from step to step is in its `kept` arrays.
+    """
+
+    def __init__(self, system: System, step: Vectors, tol: float) -> None:
+        self.system, self._terms, self.tol = system, system.terms, tol
+        terms, width = system.terms, (len(step.out),)
+        self._team, self._term = team, term = terms.team, terms.nonlinear
+        self._frame = frame = Iteration(
+            known=step.known,
+            mean=step.mean,
+            load=step.load,
+            unknown=step.out,
+            lead=system.lead,
+            weight=system.weight,
+            fixed=terms.fixed_columns,
+            is_real=terms.parts == 1,
+            system=system.vectors,
+            progress=Progress(tol=tol, noise=system.noise),
+            stale=_STALE_IF_CHEAP if system.is_cheap else STALE,
+            resting=width,
+            state=width,
+            values=width,
+            sizes=(2,),
+            last_state=width,
+            memory=(4,),
+        )
+        sizes = frame.sizes
+        frame.agree = Hook(lambda: sizes.__setitem__(..., team.max(sizes))) if team.size > 1 else None
+        if term:
+            _set_term_hooks(frame, system, term)
+        self._step = Step(*map(terms.unknowns_in, (frame.known, frame.mean, frame.load)))
+        self._unknown, self._resting, self._state, self._values = map(
+            terms.unknowns_in, (frame.unknown, frame.resting, frame.state, frame.values)
+        )
+        self.slopes, self._ringing = np.zeros(terms.size, terms.dtype), frame.memory[RINGING : RINGING + 1]
+        self.kept = {"slopes": self.slopes, "last_state": frame.last_state, "memory": frame.memory}
         # How far a unit of the nonlinear term moves each unknown, if nothing diffuses.
         self._gains = np.full(terms.size, system.weight / system.lead)
         if terms.plain_mass is not terms.mass:
             self._gains *= (terms.forms.plain_mass.diagonal() / terms.forms.mass.diagonal()).real
         self._gains[terms.fixed] = 0
         self._gain = float(self._team.max(largest(self._gains)))
-        self._left_out: Linear | None = None  # the Jacobian less its part in the matrix
 
     def resume(self) -> None:
         self.system.include(self.slopes)
@@ -91,23 +119,13 @@ class Newton:
         size = float(self._team.max(largest(values)))
         return size if size == size else np.inf
 
-    def _state(self, step: Step, unknown: Array) -> Array:
-        return step.mean + self.system.weight * unknown
+    def _state_at(self, unknown: Array) -> Array:
+        return self._step.mean + self.system.weight * unknown
 
-    def _whole(self, change: Array) -> Array:
-        """From the solution with the matrix to that with the whole Jacobian."""
-        left_out, system = self._left_out, self.system
-        if left_out is None:
-            return change
-
-        def apply(x: Array) -> Array:
-            return x - system(0.0, 0.0, self._terms.times_plain_mass(left_out(system.weight * x)))
-
-        return gmres(apply, change, _KRYLOV_SHARE, self._team)[0]
-
-    def _change(self, step: Step, unknown: Array, state: Array, values: Array | None) -> Array:
-        load = step.load if values is None else step.load + self._terms.times_plain_mass(values)
-        return self._whole(self.system(step.known + self.system.lead * unknown, state, load))
+    def _change(self, unknown: Array, state: Array, values: Array) -> Array:
+        self._unknown[:], self._state[:], self._values[:] = unknown, state, values
+        iteration.find_change(self._frame)
+        return self.system.out.copy()
 
     def _drift(self, slopes: Array) -> float:
         """How far the matrix is from one with these slopes."""
@@ -115,16 +133,16 @@ class Newton:
 
     def _adopt(self, derivative: Derivative, damping: Array) -> None:
         """The Jacobian becomes the derivative less `damping`."""
-        wanted, allowed = derivative.diagonal - damping, (_STALE_IF_CHEAP if self.system.is_cheap else _STALE) / 4
-        is_delicate = self._team.any((self._gains * wanted.real > _STALLED).any())
+        wanted, allowed = derivative.diagonal - damping, self._frame.stale / 4
+        is_delicate = self._team.any((self._gains * wanted.real > STALLED).any())
         if is_delicate or self._drift(wanted) > allowed:
             self.slopes[:] = self.system.include(wanted)
         taken = self.slopes + damping
         not_analytic = derivative.own[0] - derivative.diagonal
         missing = self._size(derivative.own[0] - damping if self._terms.given else not_analytic)
         is_coupled = (derivative.coupling + missing) * self._gain > _NEGLIGIBLE
-        self._left_out = (lambda x: derivative(x) - taken * x) if is_coupled else None
-        self.memory[_IS_COUPLED] = is_coupled
+        self._frame.complete = _completer(self.system, lambda x: derivative(x) - taken * x) if is_coupled else None
+        self._frame.memory[IS_COUPLED] = is_coupled
 
     def _linearise(self, state: Array, values: Array) -> tuple[Derivative, bool]:
         """Also returns whether growth had to be held back.
@@ -138,7 +156,9 @@ class Newton:
         self._adopt(derivative, np.zeros(len(state)))
         if not self._team.any(excess.any()):
             return derivative, False
-        response = self._whole(self.system(-self.system.lead, 0.0, 0.0))
+        self.system(-self.system.lead, 0.0, 0.0)
+        self._frame.run("complete")
+        response = self.system.out
         if not self._team.any(not (response.real[excess > 0] > 0).all()):
             return derivative, False
         self._adopt(derivative, np.divide(excess, self._gains, out=excess, where=excess > 0))
@@ -153,48 +173,35 @@ class Newton:
         if state.dtype.kind == "c":
             return np.zeros(len(state), bool)
         crosses = (np.sign(state) * other < 0) & (self._gains != 0)
-        if not self._team.any((crosses & (np.abs(other - state) > _AT_ZERO * scale)).any()):
+        if not self._team.any((crosses & (np.abs(other - state) > AT_ZERO * scale)).any()):
             return np.zeros(len(state), bool)
         to_zero = np.where(crosses, -state, 0.0)
         surprise = self._term(state + to_zero) - values - slopes(to_zero)
-        return crosses & ~(np.abs(self._gains * surprise) <= _SLOW * np.abs(other - state) + _AT_ZERO * scale)
+        return crosses & ~(np.abs(self._gains * surprise) <= SLOW * np.abs(other - state) + AT_ZERO * scale)
 
-    def _quick(self, step: Step, unknown: Array, old: Array) -> Array | None:
-        """None unless it converges well."""
-        progress, term, team = Progress(self.tol, self.system.noise), self._term, self._team
-        wants_slopes = term is not None and bool(self.memory[_IS_COUPLED] or not self.memory[_HAS_SOLVED])
-        is_renewed, stale = False, _STALE_IF_CHEAP if self.system.is_cheap else _STALE
+    def _recovered(self, outcome: int) -> bool:
+        """Do what the compiled iteration asks for. Returns whether that has solved the step."""
+        frame, team, state, values = self._frame, self._team, self._state, self._values
         slopes: Linear = self.slopes.__mul__
-        for iteration in range(_MOST_QUICK):
-            state = self._state(step, unknown)
-            values = term(state) if term else None
-            if values is not None and team.any(not np.isfinite(values.sum())):
-                return None
-            if values is not None and wants_slopes:
-                before = self.slopes.copy()
-                slopes, is_held_back = self._linearise(state, values)
-                if is_held_back or (iteration and self._drift(before) > _STALLED):
-                    return None
-                is_renewed = True
-                progress.restart()
-            change = self._change(step, unknown, state, values)
-            unknown = unknown + change
-            size, scale = self._size(change), self._size(state)
-            if not size < np.inf:
-                return None
-            if progress.is_done(size, scale):
-                bends = values is not None and team.any(self._bends_at_zero(state, values, old, slopes, scale).any())
-                return None if bends else unknown
-            if term and (size > scale > 0 or (progress.rate > _SLOW and size > self.system.noise * scale)):
-                return None
-            wants_slopes = term is not None and progress.rate > stale and not is_renewed
-            progress.is_trusted |= term is None
-        return None
+        while outcome == iteration.WANTS_SLOPES and not team.any(not np.isfinite(values).all()):
+            before = self.slopes.copy()
+            slopes, is_held_back = self._linearise(state, values)
+            if is_held_back or (frame.count and self._drift(before) > STALLED):
+                return False
+            frame.has_values = frame.is_renewed = frame.progress.is_trusted = True
+            frame.progress.last = 0.0
+            outcome = iteration.iterate(frame, True)
+        if outcome != iteration.CROSSES_ZERO:
+            return outcome == iteration.SOLVED
+        if team.any(self._bends_at_zero(state, values, self._state_at(self._resting), slopes, self._size(state)).any()):
+            return False
+        iteration.conclude(frame)
+        return True
 
     def _limited(self, change: Array, state: Array, values: Array, derivative: Derivative, scale: float) -> Array:
         """Growth at most doubles the size, and an unknown stops short of a bend at zero to learn the slope there."""
         weight = self.system.weight
-        if scale and self._team.any((self._gains * derivative.diagonal.real > _STALLED).any()):
+        if scale and self._team.any((self._gains * derivative.diagonal.real > STALLED).any()):
             change = change / np.maximum(1, np.abs(weight * change) / scale)
         stops = self._bends_at_zero(state, values, state + weight * change, derivative, scale)
         return np.where(stops, (_NEAR_ZERO - 1) * state / (weight or 1.0), change)
@@ -203,28 +210,29 @@ class Newton:
         """The unknowns that a steep slope held back, and whose value yet went the other way, as beyond a pole."""
         if derivative.coupling or moves.dtype.kind == "c":
             return np.zeros(len(moves), bool)
-        return (self._gains * derivative.diagonal < -_STALE) & (moves * rises > 0)
+        return (self._gains * derivative.diagonal < -STALE) & (moves * rises > 0)
 
-    def _damped(self, step: Step, unknown: Array) -> Array:
-        term, team, progress = self._term, self._team, Progress(self.tol, self.system.noise)
+    def _damped(self, unknown: Array) -> Array:
+        term, team, progress = self._term, self._team, self._frame.progress
+        progress.last = 0.0
         assert term is not None
-        state = self._state(step, unknown)
+        state = self._state_at(unknown)
         values = term(state)
         fault, limit = term.fault(state, values), 0.0
         for _ in range(0 if fault else _MOST_DAMPED):
             derivative, is_held_back = self._linearise(state, values)
-            full = self._change(step, unknown, state, values)
+            full = self._change(unknown, state, values)
             size, scale = self._size(full), self._size(state)
             limit = limit or _BLOWN_UP * max(size, scale)
             if not (size < np.inf and scale <= limit):
-                raise not_finite() if team.any(not np.isfinite(step.load).all()) else no_solution()
+                raise not_finite() if team.any(not np.isfinite(self._step.load).all()) else no_solution()
             progress.is_trusted = not is_held_back
-            if progress.is_done(size, max(scale, self._size(unknown))):
+            if is_done(progress, size, max(scale, self._size(unknown))):
                 return unknown + full
             change, direction = self._limited(full, state, values, derivative, scale), full / size
             is_noise, ahead = size <= self.system.noise * scale, team.sum(np.sum(np.abs(direction) ** 2))
             for _ in range(_MOST_HALVINGS):
-                trial = self._state(step, unknown + change)
+                trial = self._state_at(unknown + change)
                 trial_values = term(trial)
                 found, jumped = (
                     term.fault(trial, trial_values),
@@ -237,39 +245,34 @@ class Newton:
                 elif team.any(jumped.any()):
                     change = np.where(jumped, change / 2, change)
                 else:  # the next change must not simply lead back
-                    following = self._change(step, unknown + change, trial, trial_values) / size
-                    if team.sum(np.sum(direction.conj() * following).real) >= -_STALLED * ahead:
+                    following = self._change(unknown + change, trial, trial_values) / size
+                    if team.sum(np.sum(direction.conj() * following).real) >= -STALLED * ahead:
                         break
                     change = change / 2
             else:
                 break
-            if fault and self._size(change) <= _AT_ZERO * size:  # it is held at the edge of the function's domain
+            if fault and self._size(change) <= AT_ZERO * size:  # it is held at the edge of the function's domain
                 break
             unknown, state, values = unknown + change, trial, trial_values
         raise fault or no_solution()
 
-    def solve(self, step: Step, guess: Array | None = None) -> Array:
-        """The step's unknown. In prescribed rows, the load is the unknown itself."""
-        fixed, weight, self._left_out = self._terms.fixed, self.system.weight, None
-        resting = np.zeros_like(step.load) if guess is None else guess.copy()
-        if self.memory[_HAS_SOLVED] and weight:
-            resting = (self.last_state - step.mean) / weight
-        guess, load = (resting if guess is None else guess).copy(), step.load.copy()
-        resting[fixed] = guess[fixed] = load[fixed]
-        load[fixed] = 0
-        step, old = step._replace(load=load), self._state(step, resting)
+    def solve(self, has_guess: bool = True) -> None:
+        """Without a guess in the unknown, it starts from the last state."""
         if self._term:
-            lowest = float(self._team.max(-self.last_state.real.min(initial=0)))  # what was excused may linger
-            self._term.ringing = max(_UNDERSHOOT * self.memory[_RECENT_CHANGE], _LINGERING * lowest)
-        unknown = self._quick(step, guess, old)
-        if unknown is None and self._term:
-            unknown = self._damped(step, resting)
-        if unknown is None:
-            if self._team.any(not all(np.isfinite(vector).all() for vector in step)):
+            self._term.ringing = self._ringing
+        outcome = iteration.iterate(self._frame, has_guess)
+        if outcome == iteration.SOLVED or self._recovered(outcome):
+            return
+        if self._term is None:
+            if not all(np.isfinite(vector).all() for vector in self._step):
                 raise not_finite()
             raise StepFault("rounding spoils the solution of the step's matrix", "take more steps or larger elements")
-        if self._term:
-            self.last_state[:], self.memory[_HAS_SOLVED] = self._state(step, unknown), True
-            change = self._size(unknown - resting)
-            self.memory[_RECENT_CHANGE] = max(change, _FADING * self.memory[_RECENT_CHANGE])
-        return unknown
+        self._unknown[:] = self._damped(self._resting.copy())
+        iteration.conclude(self._frame)
+
+    def solved(self, step: Step) -> Array:
+        """The unknown of a step before the time loop, whose arrays it overwrites."""
+        for target, vector in zip(self._step, step, strict=True):
+            target[:] = vector
+        self.solve(has_guess=False)
+        return self._unknown

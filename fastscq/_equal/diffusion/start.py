@@ -1,6 +1,5 @@
 """The first steps of a diffusion problem. The unknowns are the deviations from the initial data's Taylor polynomial."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +12,6 @@ from ..._run.integrator import StepError
 from ..._spaces.sources import Signal, tabulated
 from ..._support.checks import Array, as_floats
 from ..._support.errors import StepFault
-from ..._support.team import SOLO
 from .. import corrections
 from ..corrections import Plan, Start
 from ..operator import Operator
@@ -80,8 +78,7 @@ class _Forcing:
     def polynomial(self, taylor: Array, shift: float, steps: int) -> Array:
         """The initial data acts as a forcing too. It takes the same weights, so that a steady state stays one."""
         if self.window and self._terms.nonlinear is None:
-            powers = functools.partial(np.vander, N=len(taylor), increasing=True)
-            return moments.shared_forcing(powers, self._order, shift, steps, SOLO) @ taylor
+            return moments.shared_powers(len(taylor), self._order, shift, steps) @ taylor
         rows = corrections.powers(np.arange(1, steps + 1) - shift, taylor)
         return rows + corrections.first_steps(self._order, shift, taylor, steps) if self._is_corrected else rows
 
@@ -107,7 +104,7 @@ class _Marcher:
             known = steps.known[n] + self._operator[n, :n] @ unknowns[:n]
             step = Step(known, steps.mean[n] + self._interpolation[n, :n] @ unknowns[:n], steps.load[n])
             if self._terms.nonlinear or system.needs_iteration:
-                unknowns[n] = self._newton.solve(step)
+                unknowns[n] = self._newton.solved(step)
             else:
                 unknowns[n] = system(*step)
             if self._terms.team.any(not np.isfinite(unknowns[n]).all()):

@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..._equations.diffusion import DiffusionEquation
 from ..._rules.rule import interpolation_rule
 from ..._run.integrator import StepError
 from ..._spaces.sources import tabulated
+from ..._support import files
 from ..._support.checks import Array, as_floats
 from ..._support.errors import StepFault
 from ..._support.frame import Hook
@@ -23,7 +24,7 @@ from ..settings import Grid, Settings
 from ..stability import Discretisation, warn_if_unstable, warn_of_growth
 from ..stepper import Stepper
 from . import loop, spectrum
-from .newton import Newton, Step
+from .newton import Newton
 from .start import solved_start
 from .system import Vectors, new_step_system, not_finite
 
@@ -31,21 +32,6 @@ from .system import Vectors, new_step_system, not_finite
 def _real_rows(table: Array) -> Array:
     """Each complex row as its real part, then its imaginary part."""
     return np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1]) if np.iscomplexobj(table) else table
-
-
-def _iterated(newton: Newton) -> Callable[[], None]:
-    """The loop's solve. The last step's unknown is the guess."""
-    system = newton.system
-    step = Step(system.known, system.mean, system.load)
-
-    def solve() -> None:
-        own = Step(*(vector.copy() for vector in step))  # the system works in the same arrays
-        try:
-            system.out[:] = newton.solve(own, system.out.copy())
-        finally:
-            step.mean[:], step.load[:] = own.mean, own.load
-
-    return solve
 
 
 class PdeStepper(Stepper):
@@ -61,7 +47,7 @@ class PdeStepper(Stepper):
         vectors = Vectors(known=state.known, mean=self._mean, load=self._load, out=state.table[-1])
         lead, weight = float(self.operator.lead[0]), float(self.interpolation.weights[0])
         self._system = new_step_system(terms, lead, weight, vectors)
-        self._newton, self._is_checked = Newton(self._system, settings.tol), False
+        self._newton, self._is_checked = Newton(self._system, vectors, settings.tol), False
 
     def find_start(self) -> Start:
         correction, count = self.settings.correction, len(self.operator.terms)
@@ -78,11 +64,11 @@ class PdeStepper(Stepper):
         parts = starting_parts(interpolation_rule(self.rule), start.plan.interpolation, start.signal, self.grid.steps)
         self._mean_forcing = Forcing(parts, self.width)
         prime(self.interpolation, start.interpolated)
-        load_rows, fixed = np.zeros((len(terms.loads.vectors), self.width // terms.parts), terms.dtype), terms.fixed
-        load_rows[:, : terms.size], self._load[:] = terms.loads.vectors, 0
+        load_rows = np.zeros((len(terms.loads.vectors), self.width // terms.parts), terms.dtype)
+        load_rows[:, : terms.size] = terms.loads.vectors
+        self._load[:] = state.table[-1] = 0  # the start has worked in them
         if terms.parts == 2:
             load_rows = np.stack([load_rows, 1j * load_rows], axis=1).reshape(-1, load_rows.shape[1])
-            fixed = np.ravel([2 * fixed, 2 * fixed + 1], "F")
         self._loop = loop.Loop(
             control=self.control,
             operator=state,
@@ -90,16 +76,16 @@ class PdeStepper(Stepper):
             mean=self._mean,
             load=self._load,
             solve=Hook(vectors.solve.work, vectors),
-            fixed=fixed,
+            fixed=terms.fixed_columns,
             known_rows=self._known_forcing.rows,
             mean_rows=self._mean_forcing.rows,
             load_rows=as_floats(load_rows),
         )
         if terms.nonlinear or self._system.needs_iteration:
-            self._loop.solve = Hook(_iterated(self._newton))
+            self._loop.solve = Hook(self._newton.solve)
         self._times: collections.deque[float] = collections.deque()  # of the source, for the chunk in hand
         if terms.loads.general:
-            write, next_time = terms.loads.writer(self._load.view(terms.dtype)[: terms.size]), self._times.popleft
+            write, next_time = terms.loads.writer(terms.unknowns_in(self._load)), self._times.popleft
             self._loop.source = Hook(lambda: write(next_time()))
 
     @contextlib.contextmanager
@@ -143,7 +129,7 @@ class PdeStepper(Stepper):
     def _newton_arrays(self) -> dict[str, Array]:
         if not self.equation.terms.nonlinear:
             return {}
-        return {f"newton.{name}": getattr(self._newton, name) for name in ("slopes", "last_state", "memory")}
+        return files.with_prefix("newton", self._newton.kept)
 
     def _changing_arrays(self) -> dict[str, Array]:
         return super()._changing_arrays() | self._newton_arrays()

@@ -22,7 +22,7 @@ from ..._support.views import Floats
 _BALANCED_ABOVE, _ITERATED_ABOVE, _REFUSED_ABOVE = 1e-13, 1e-9, 1e-2
 _LOUDEST_NOISE = 1e-6
 _MOST_REFINEMENTS = 20
-_LARGEST = 1e300
+LARGEST = 1e300
 
 
 def not_finite() -> StepFault:
@@ -94,9 +94,8 @@ class System:
 
     def __init__(self, terms: Terms, lead: float, weight: float, vectors: Vectors) -> None:
         self.terms, self.lead, self.weight, self.vectors = terms, lead, weight, vectors
-        self.known, self.mean, self.load, self.out = (
-            floats.view(terms.dtype)[: terms.size]
-            for floats in (vectors.known, vectors.mean, vectors.load, vectors.out)
+        self.known, self.mean, self.load, self.out = map(
+            terms.unknowns_in, (vectors.known, vectors.mean, vectors.load, vectors.out)
         )
 
     def __call__(self, known: Any, mean: Any, load: Any) -> Array:
@@ -118,7 +117,8 @@ class GivenSystem(System):
 
         def solve() -> None:
             out[:] = inverse(load - given.mass(known) - given.stiffness(mean))
-            if terms.team.any(not np.abs(out).max(initial=0) < _LARGEST):  # so that no rank overflows on its own
+            # No rank may overflow on its own. Newton's method sees to that itself.
+            if not terms.nonlinear and terms.team.any(not np.abs(out).max(initial=0) < LARGEST):
                 raise not_finite()
 
         vectors.solve = Hook(solve)
@@ -189,5 +189,9 @@ class FactoredSystem(System):
             )
 
 
-def new_step_system(terms: Terms, lead: float, weight: float, vectors: Vectors) -> System:
-    return (GivenSystem if terms.given else FactoredSystem)(terms, lead, weight, vectors)
+def new_step_system(terms: Terms, lead: float, weight: float, step: Vectors) -> System:
+    """It works in the step's own vectors, unless it has to iterate."""
+    kind, width = GivenSystem if terms.given else FactoredSystem, (len(step.out),)
+    if not terms.nonlinear and not (system := kind(terms, lead, weight, step)).needs_iteration:
+        return system
+    return kind(terms, lead, weight, Vectors(known=width, mean=width, load=width, out=width))

@@ -11,7 +11,8 @@ from ..._equations.nonlinear import Derivative, largest
 from ..._linear.krylov import gmres
 from ..._support.checks import Array
 from ..._support.errors import StepFault
-from .newton import Newton, Progress, Step, no_solution
+from .iteration import Progress, is_done
+from .newton import Newton, Step, no_solution
 from .system import not_finite
 
 _KRYLOV_SHARE, _NONLINEAR_SHARE = 1e-9, 1e-5
@@ -46,9 +47,8 @@ class TiedSteps:
         terms, term, team = self._terms, self._terms.nonlinear, self._terms.team
         unknowns, loads, change = guess.copy(), steps.load * terms.is_free, np.zeros_like(guess)
         unknowns[:, terms.fixed] = steps.load[:, terms.fixed]
-        progress = Progress(self._newton.tol, max(_LOUDEST_NOISE, self._system.noise))
-        fault, size = None, np.inf
-        progress.restart()
+        progress = Progress(tol=self._newton.tol, noise=max(_LOUDEST_NOISE, self._system.noise), is_trusted=True)
+        fault = None
         for _ in range(_MOST_ROUNDS):
             states = steps.mean + self._interpolation @ unknowns
             values = [term(state) for state in states] if term else []
@@ -65,7 +65,7 @@ class TiedSteps:
             size, scale = team.max([largest(change), max(largest(states), largest(unknowns))])
             if not size < np.inf:
                 raise no_solution() if term else not_finite()
-            if progress.is_done(size, scale) and left < 0.1:
+            if is_done(progress, size, scale) and left < 0.1:
                 return unknowns
         raise fault or StepFault(
             "the first steps, which the starting weights tie together, were not found",

@@ -1,0 +1,194 @@
+"""The compiled part of Newton's method for a step: iterations with the matrix in hand, for as long as they go well.
+
+The step's unknown d makes the operator known + lead d, and the state mean + weight d.
+"""
+
+import numpy as np
+
+from ..._support.frame import Frame, Hook, is_set, run
+from ..._support.jit import kernel
+from ..._support.native import fma, larger
+from ..._support.views import Floats, Integers
+from .system import LARGEST, Vectors
+
+SOLVED, WANTS_SLOPES, CROSSES_ZERO, GIVEN_UP = range(4)
+RECENT_CHANGE, RINGING, IS_COUPLED, HAS_SOLVED = range(4)  # the entries of `memory`
+STALE, SLOW, STALLED = 0.1, 0.3, 0.5  # rates of convergence
+AT_ZERO = 1e-11
+_ROUNDING = 1e-16
+_BELOW_TOL = 1e-3  # what an iteration leaves adds up over the steps
+_MOST_ITERATIONS = 40
+_UNDERSHOOT, _FADING = 0.3, 0.8  # a scheme rings after a jump: by at most this share of it, which fades by the step
+_LINGERING = 1.001
+
+
+class Progress(Frame):
+    tol: float
+    noise: float  # relative; the most that rounding can keep an iteration from converging
+    last: float  # change; 0 before the first with a Jacobian
+    rate: float
+    is_trusted: bool  # the Jacobian is known to fit, so a stall is rounding
+
+
+@kernel()
+def is_done(progress: Progress, change: float, scale: float) -> bool:
+    """Judges an iteration by the sizes of its changes."""
+    last, progress.last = progress.last, change
+    progress.rate = rate = change / last if last else 0.0
+    if change <= _ROUNDING * scale or not last:
+        return change <= _ROUNDING * scale
+    if rate >= STALLED:
+        return progress.is_trusted and change <= progress.noise * scale
+    progress.is_trusted |= rate < STALE
+    return change <= progress.tol * scale and change * rate <= larger(_BELOW_TOL * progress.tol, _ROUNDING) * scale
+
+
+class Iteration(Frame):
+    """Vectors are floats. In the `fixed` columns, the load is the unknown itself."""
+
+    known: Floats
+    mean: Floats
+    load: Floats
+    unknown: Floats
+    lead: float
+    weight: float
+    fixed: Integers
+    is_real: bool
+    system: Vectors
+    progress: Progress
+    stale: float  # the rate at which the matrix needs new slopes
+    resting: Floats  # the unknown that would leave the state as it was
+    state: Floats
+    values: Floats  # of the nonlinear term
+    evaluate: Hook
+    evaluate_safely: Hook  # where that gave a NaN
+    add_values: Hook  # to the system's load
+    complete: Hook | None  # the system's solution, for what its matrix leaves out of the Jacobian
+    sizes: Floats
+    agree: Hook | None  # replaces `sizes` by their largest values on any rank
+    count: int
+    has_values: bool
+    wants_slopes: bool
+    is_renewed: bool
+    # Kept from step to step.
+    last_state: Floats
+    memory: Floats
+
+
+@kernel(inner=True)
+def _largest(values: Floats) -> float:
+    """Infinite if any is not finite. Four chains hide the time that a comparison takes."""
+    a = b = c = d = 0.0
+    last, is_finite = len(values) - 1, True
+    for i in range(0, last - 2, 4):
+        a, b = larger(a, abs(values[i])), larger(b, abs(values[i + 1]))
+        c, d = larger(c, abs(values[i + 2])), larger(d, abs(values[i + 3]))
+    for i in range(larger(last - 2, 0), last + 1):
+        a = larger(a, abs(values[i]))
+    for i in range(last + 1):
+        is_finite &= abs(values[i]) < LARGEST
+    return larger(larger(a, b), larger(c, d)) if is_finite else np.inf
+
+
+@kernel(compact=True)
+def find_change(iteration: Iteration) -> None:
+    """At `unknown`, with its `state` and `values`. It is left in the system's `out`."""
+    system, unknown, state, lead = iteration.system, iteration.unknown, iteration.state, iteration.lead
+    known, mean, load, own_known, own_load = system.known, system.mean, system.load, iteration.known, iteration.load
+    for i in range(len(unknown)):
+        known[i] = fma(lead, unknown[i], own_known[i])
+    for i in range(len(unknown)):
+        mean[i], load[i] = state[i], own_load[i]
+    for k in range(len(iteration.fixed)):
+        load[iteration.fixed[k]] = 0.0
+    run(iteration.add_values)
+    run(system.solve)
+    run(iteration.complete)
+
+
+@kernel(inner=True)
+def _set_state(iteration: Iteration, state: Floats) -> None:
+    mean, unknown, weight = iteration.mean, iteration.unknown, iteration.weight
+    for i in range(len(state)):
+        state[i] = fma(weight, unknown[i], mean[i])
+
+
+@kernel(compact=True)
+def conclude(iteration: Iteration) -> None:
+    """Take `unknown` as the step's."""
+    last_state, resting, unknown = iteration.last_state, iteration.resting, iteration.unknown
+    memory, sizes = iteration.memory, iteration.sizes
+    _set_state(iteration, last_state)
+    for i in range(len(resting)):
+        resting[i] -= unknown[i]
+    sizes[0] = _largest(resting)
+    for i in range(len(resting)):
+        resting[i] = larger(-last_state[i], 0.0)
+    sizes[1] = _largest(resting)
+    run(iteration.agree)
+    memory[RECENT_CHANGE], memory[HAS_SOLVED] = larger(sizes[0], _FADING * memory[RECENT_CHANGE]), 1.0
+    memory[RINGING] = larger(_UNDERSHOOT * memory[RECENT_CHANGE], _LINGERING * sizes[1])  # the excused may linger
+
+
+@kernel(inner=True)
+def _crosses_zero(iteration: Iteration, scale: float) -> bool:
+    state, resting, mean, weight, crosses = iteration.state, iteration.resting, iteration.mean, iteration.weight, False
+    for i in range(len(state)):
+        old = fma(weight, resting[i], mean[i])
+        crosses |= ((old < 0) != (state[i] < 0)) & (abs(old - state[i]) > AT_ZERO * scale)
+    iteration.sizes[0] = crosses
+    run(iteration.agree)
+    return iteration.sizes[0] > 0
+
+
+@kernel(inner=True)
+def _begin(iteration: Iteration, has_guess: bool) -> None:
+    resting, unknown, mean, last_state = iteration.resting, iteration.unknown, iteration.mean, iteration.last_state
+    remembers, inverse = iteration.memory[HAS_SOLVED] > 0 and iteration.weight != 0, 1 / iteration.weight
+    for i in range(len(resting)):
+        resting[i] = (last_state[i] - mean[i]) * inverse if remembers else unknown[i] * has_guess
+    for i in range(0 if has_guess else len(resting)):
+        unknown[i] = resting[i]
+    for k in range(len(iteration.fixed)):
+        resting[iteration.fixed[k]] = unknown[iteration.fixed[k]] = iteration.load[iteration.fixed[k]]
+    is_nonlinear, memory = is_set(iteration.evaluate), iteration.memory
+    iteration.wants_slopes = is_nonlinear and (memory[IS_COUPLED] > 0 or not memory[HAS_SOLVED])
+    iteration.count, iteration.is_renewed = 0, False
+    iteration.progress.last, iteration.progress.is_trusted = 0.0, not is_nonlinear
+
+
+@kernel(compact=True)
+def iterate(iteration: Iteration, has_guess: bool) -> int:
+    """From the start of a step, or with `has_values` from where it asked for slopes."""
+    progress, sizes, unknown, change = iteration.progress, iteration.sizes, iteration.unknown, iteration.system.out
+    is_nonlinear = is_set(iteration.evaluate)
+    if not iteration.has_values:
+        _begin(iteration, has_guess)
+    while iteration.count < _MOST_ITERATIONS:
+        if not iteration.has_values:
+            _set_state(iteration, iteration.state)
+            run(iteration.evaluate)
+            sizes[0] = _largest(iteration.values)
+            run(iteration.agree)
+            if sizes[0] == np.inf:
+                run(iteration.evaluate_safely)
+            if iteration.wants_slopes:
+                return WANTS_SLOPES
+        iteration.has_values, iteration.count = False, iteration.count + 1
+        find_change(iteration)
+        for i in range(len(unknown)):
+            unknown[i] += change[i]
+        sizes[0], sizes[1] = _largest(change), _largest(iteration.state)
+        run(iteration.agree)
+        size, scale = sizes[0], sizes[1]
+        if size == np.inf:
+            return GIVEN_UP
+        if is_done(progress, size, scale):
+            if is_nonlinear and iteration.is_real and _crosses_zero(iteration, scale):
+                return CROSSES_ZERO
+            conclude(iteration)
+            return SOLVED
+        if is_nonlinear and (size > scale > 0 or (progress.rate > SLOW and size > progress.noise * scale)):
+            return GIVEN_UP
+        iteration.wants_slopes = is_nonlinear and progress.rate > iteration.stale and not iteration.is_renewed
+    return GIVEN_UP
