@@ -11,7 +11,9 @@ demo: $(VENV)/.has-plot
 	$(if $(ARGS),,$(BIN)/python -m fastscq demo --rtol -o fastscq-demo-rtol.png)
 
 test: $(VENV)/.has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not ranks" $(ARGS)
+	@# MPI ranks spin while they wait, so they get the cores to themselves. Status 5 means that ARGS selects none.
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -m ranks $(ARGS) || test $$? = 5
 
 # The tests again in an environment of their own, with each ">=" of pyproject.toml read as "==".
 test-lowest:

@@ -41,12 +41,14 @@ def _error_on_ranks(ranks, name):
     return float(line.removeprefix("largest error"))
 
 
+@pytest.mark.ranks
 def test_mpi_history():
     errors = [_error_on_ranks(ranks, "mpi_history") for ranks in (1, 2, 3)]
     assert errors == pytest.approx([errors[0]] * 3, rel=1e-3)
     assert 1e-5 < errors[0] < 1e-4  # first order in 2000 steps
 
 
+@pytest.mark.ranks
 def test_petsc_cube():
     if importlib.util.find_spec("petsc4py") is None:
         pytest.skip("make test-petsc runs it")

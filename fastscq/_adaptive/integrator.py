@@ -26,7 +26,8 @@ from .step import COLLAPSED, EPSILON, FULL, GOING, NOT_CONVERGED, NOT_FINITE, ST
 from .tableau import radau, stage_count
 
 _FIRST_CHUNK_VALUES = 2**9
-_FIRST_SHARE = 1e-8  # of the span, for the first try of the first step
+# Of the span, the longest first step after t0 and after a breakpoint: short, so as to see a fast transient there.
+_FIRST_SHARE, _FRESH_SHARE = 1e-10, 1e-6
 _PROGRESS_UNITS = 1000
 _STALL_TRIES = 20_000
 _IF_BLOW_UP = "if the solution blows up there, shorten t_span; otherwise check that "
@@ -52,6 +53,7 @@ class AdaptiveIntegrator(Integrator):
         self._reports = Reports(step, equation, run, control.dense_output)
         self._delays = Delays(step, equation, control.delays, control.past) if len(control.delays) else None
         self._events = None if control.events is None else Events(step, equation, control.events)
+        self._local_breakpoints = control.breakpoints - run.start
         self._stall_mark, self._has_reached_old_end = (0, 0.0), False
         self.first_chunk = 1 + _FIRST_CHUNK_VALUES // max(step.width, 1)
         if run.checkpoint is not None:
@@ -75,19 +77,23 @@ class AdaptiveIntegrator(Integrator):
     def _start_afresh(self) -> None:
         """At a time where the solution may be singular."""
         step = self._step
-        step.wanted = min(step.wanted, step.fresh_length)
+        step.wanted = min(step.wanted, step.fresh_length, _FRESH_SHARE * step.span)
         step.is_fresh, step.needs_jacobian, step.series_start, step.series_length = True, True, 0.0, 0.0
         self._set_stop()
 
     def _set_stop(self) -> None:
         step, breakpoints, absolute = self._step, self._control.breakpoints, self._run.end
         if len(breakpoints):
-            number = np.searchsorted(breakpoints - step.t0, step.t, "right")
+            number = self._local_breakpoints.searchsorted(step.t, "right")
             absolute = breakpoints[number] if number < len(breakpoints) else absolute
         step.stop, step.absolute_stop = absolute - step.t0, absolute
         kink = self._delays.next_kink(step.t) if self._delays else np.inf
         if kink * (1 + 64 * EPSILON) < step.stop:
             step.stop, step.absolute_stop = kink, step.t0 + kink
+
+    def _is_at_breakpoint(self) -> bool:
+        times, t = self._local_breakpoints, self._step.t
+        return bool(times.searchsorted(t) < times.searchsorted(t, "right"))
 
     def _at_stop(self) -> None:
         step = self._step
@@ -95,7 +101,7 @@ class AdaptiveIntegrator(Integrator):
         if gap is not None:
             step.wanted = min(step.wanted, 1e-3 * gap)
             step.signs[:] = np.nan
-        if self._delays and (gap is not None or step.absolute in self._control.breakpoints):
+        if self._delays and (gap is not None or self._is_at_breakpoint()):
             self._delays.carry(step.t, 0.0)
         if step.t < step.span:
             self._start_afresh()
@@ -103,8 +109,10 @@ class AdaptiveIntegrator(Integrator):
     def _fail(self, outcome: int) -> None:
         step = self._step
         self.equation.require_repeatable(step.stages.times[-1], step.values[0, : step.width])
-        fault = self.equation.fault_after(step.absolute)
-        raise fault or StepError(step.absolute_end, *_FAILURES[outcome])
+        reason, remedy = _FAILURES[outcome]
+        if abs(step.t0) > 1e3 * step.span:
+            remedy += ". So far from 0, t itself is coarsely rounded; count time from the start instead"
+        raise self.equation.fault_after(step.absolute) or StepError(step.absolute_end, reason, remedy)
 
     def _require_progress(self) -> None:
         """Noise, or a jump of f with the state, can hold the steps at a length that would never reach the end."""

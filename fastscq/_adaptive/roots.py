@@ -13,6 +13,8 @@ from .._support.jit import kernel
 from .._support.native import larger, smaller
 from .step import GOING, WRONG_ROOT, Step, copy
 
+_NEARLY_ZERO = 1e-30  # at zero itself, a compiled f such as sin(y) / y would raise
+
 
 @kernel(compact=True)
 def check_root(step: Step) -> None:
@@ -23,7 +25,7 @@ def check_root(step: Step) -> None:
             farthest = larger(farthest, abs(state[i]))
     if farthest:
         for i in range(step.width):
-            at_zero[i] = 0.0 if signs[i] * state[i] < 0 else state[i]
+            at_zero[i] = -_NEARLY_ZERO * state[i] if signs[i] * state[i] < 0 else state[i]
         stages.times[last - 1] = stages.times[last]
         if len(stages.lagged):
             copy(stages.lagged[last - 1], stages.lagged[last])
@@ -31,7 +33,7 @@ def check_root(step: Step) -> None:
         for i in range(step.width):
             beyond, across = -signs[i] * stages.slopes[last, i], -signs[i] * stages.slopes[last - 1, i]
             coupling = stages.pencil.stiffness[i] - abs(stages.pencil.work[DIAGONAL, i])
-            if signs[i] * state[i] < 0 and across <= 0 and beyond > 10 * coupling * farthest:
+            if signs[i] * state[i] < 0 and across <= 1e-6 * beyond and beyond > 10 * coupling * farthest:
                 step.outcome, step.atol[i] = WRONG_ROOT, smaller(step.atol[i], 1e-3 * abs(state[i]))
     for i in range(step.width if step.outcome == GOING else 0):
         if signs[i] == 0 and state[i] != 0:

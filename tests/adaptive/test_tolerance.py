@@ -66,6 +66,16 @@ def test_jumps_are_right_and_cheaper_with_breakpoints(alpha, rtol):
     assert rejected[1] < rejected[0]
 
 
+@pytest.mark.parametrize("alpha", [0.8, 1.0])
+@pytest.mark.parametrize(("start", "width"), [(0, 1e-10), (1, 1e-6)])
+def test_a_fast_transient_acts_as_an_impulse(alpha, start, width):
+    def f(t, y):
+        return np.exp((start - t) / width) / width if t > start else 0.0
+
+    solution = fs.solve_fde(f, alpha, (0, 100), 0.0, breakpoints=[0.2, 0.5, start], t_eval=[100])
+    assert solution.y[0] == pytest.approx((100 - start) ** (alpha - 1) / gamma(alpha), rel=1e-6)
+
+
 def test_either_side_may_own_a_breakpoint():
     runs = [
         fs.solve_fde(f, 0.3, (0, 2), 0.0, breakpoints=[1])

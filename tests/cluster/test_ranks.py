@@ -10,6 +10,7 @@ from shared_problem import METHODS, RATE, X
 
 import fastscq as fs
 
+pytestmark = pytest.mark.ranks
 each_method = pytest.mark.parametrize("method", METHODS)
 
 
