@@ -33,9 +33,9 @@ def choose_length(step: Step) -> None:
     stop, absolute_stop = step.stop, step.absolute_stop
     if (step.failures > 1 or is_least) and step.next_output < len(step.output_times):
         output = step.output_times[step.next_output]  # a jump is often at an output, which must not see it
-        if output < stop:
+        if t + step.shortest < output < stop:
             stop, absolute_stop = output, step.absolute_outputs[step.next_output]
-    if t + h * (1 + 1e-10) >= stop:
+    if t + h * (1 + 1e-10) + step.shortest >= stop:
         step.end, step.absolute_end = stop, absolute_stop
     else:
         step.end = t + h

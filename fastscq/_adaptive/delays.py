@@ -89,7 +89,8 @@ class Delays:
         step.delays, step.past = lengths, self._past.frame
         step.ring = np.zeros((_FIRST_ROOM, len(step.pending)))
         step.look_back, step.remember = Hook(_look_back), Hook(_remember)
-        self._gain = 0.5 if equation.variable_order else min(block.pairs[0][0] for block in equation.blocks)
+        lowest = 0.5 if equation.variable_order else min(block.pairs[0][0] for block in equation.blocks)
+        self._gain = max(lowest, 0.01)
         self._kinks: list[tuple[float, float]] = []
 
     def samples(self) -> Array:
@@ -108,10 +109,11 @@ class Delays:
 
     def next_kink(self, t: float) -> float:
         """Those that t has reached, up to rounding, are carried on as one."""
-        powers = []
-        while self._kinks and self._kinks[0][0] <= t * (1 + 64 * EPSILON):
-            powers.append(heapq.heappop(self._kinks)[1])
-        if powers:
+        reached = t * (1 + 64 * EPSILON)
+        while self._kinks and self._kinks[0][0] <= reached:  # again, for a delay that is itself within rounding
+            powers = []
+            while self._kinks and self._kinks[0][0] <= reached:
+                powers.append(heapq.heappop(self._kinks)[1])
             self.carry(t, min(powers))
         return self._kinks[0][0] if self._kinks else np.inf
 

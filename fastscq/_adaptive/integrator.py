@@ -84,10 +84,10 @@ class AdaptiveIntegrator(Integrator):
     def _set_stop(self) -> None:
         step, breakpoints, absolute = self._step, self._control.breakpoints, self._run.end
         if len(breakpoints):
-            number = self._local_breakpoints.searchsorted(step.t, "right")
+            number = self._local_breakpoints.searchsorted(step.t + step.shortest, "right")
             absolute = breakpoints[number] if number < len(breakpoints) else absolute
         step.stop, step.absolute_stop = absolute - step.t0, absolute
-        kink = self._delays.next_kink(step.t) if self._delays else np.inf
+        kink = self._delays.next_kink(step.t + step.shortest) if self._delays else np.inf
         if kink * (1 + 64 * EPSILON) < step.stop:
             step.stop, step.absolute_stop = kink, step.t0 + kink
 

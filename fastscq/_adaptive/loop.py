@@ -99,7 +99,8 @@ def _open(step: Step) -> None:
 @kernel(inner=True)
 def _cut_short(step: Step) -> None:
     """End the step at the time `cut`, on its own polynomial."""
-    step.end, step.absolute_end, step.h = step.cut, step.t0 + step.cut, step.cut - step.t
+    step.end = larger(step.cut, step.t + step.shortest)
+    step.absolute_end, step.h = step.t0 + step.end, step.end - step.t
     _follow_series(step, step.tableau.stages)
     prepare(step.memory, step.t, step.h)
     newton.set_states(step)
