@@ -136,9 +136,12 @@ def advance(loop: Loop, narrow: tuple[int, ...]) -> int:
             is_solved = change == 0 and (sure or longest <= 0.5 * previous_longest)
             if is_solved or not change < nt.SLOW_RATE * previous:
                 break
+            has_contracted = previous < np.inf
             previous, previous_longest, is_plain = change, longest, False
             for i in range(size):
                 work[SLOPE, i] = work[NEXT, i]
+                if has_contracted:  # a new Jacobian need not start from the beginning
+                    work[GUESS, i] = work[Y, i]
                 work[Y, i] = fma(work[GAIN, i], work[NEXT, i], work[BASE, i])
         if not (is_solved and is_plain):
             newton.outcome, review.step = SOLVED if is_solved else nt.NOT_CONVERGED, n
