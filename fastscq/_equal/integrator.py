@@ -48,6 +48,8 @@ class _Pass:
         """The outputs reached. Those too early for this grid come from a short run on a finer one."""
         values, grid = self.outputs.values(self.stepper.step), self.stepper.grid
         limit, hidden = self.stepper.early_steps()
+        if self.outputs.positions is None and not hidden:
+            return values
         positions = np.arange(float(limit)) if self.outputs.positions is None else self.outputs.positions
         positions = positions[: len(values)]
         early = np.flatnonzero((positions > 0) & (positions < limit) & (hidden | (positions % 1 != 0)))

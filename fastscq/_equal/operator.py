@@ -174,10 +174,12 @@ class Operator:
         return self._direct_steps if method == "direct" else self._steps
 
     def _attach(self, engines: list[Engine]) -> None:
-        self.engines, self._newest = engines, [float(engine.header["w0"]) for engine in engines]
+        self.engines = engines
+        self._newest: list[tuple[slice, bool, float]] = []  # for each term: where, whether added, and with what weight
         for index, (term, engine) in enumerate(zip(self.terms, engines, strict=True)):
             adds = index > 0 and term.columns == self.terms[index - 1].columns
             self.state.terms[index] = engine.address, term.columns.start, term.columns.stop, term.differences, adds
+            self._newest.append((term.part, adds, float(engine.header["w0"])))
 
     def clear(self) -> None:
         """Empty the histories, which are direct."""
@@ -188,11 +190,11 @@ class Operator:
     def set_step(self, h: float, taylor: Array) -> None:
         """The histories hold the weights of a unit step, so they serve any other."""
         self.taylor, self.scales = taylor, [term.coefficient * h**term.rule.alpha for term in self.terms]
-        self.lead.fill(0)
-        for index, term in enumerate(self.terms):
-            self.state.scales[index, 0] = self.scales[index]
-            self.state.scales[index, 1] = newest = self.scales[index] * self._newest[index]
-            self.lead[term.part] += newest
+        table = self.state.scales
+        for index, (part, adds, weight) in enumerate(self._newest):
+            table[index, 0] = scale = self.scales[index]
+            table[index, 1] = newest = scale * weight
+            self.lead[part] = self.lead[part] + newest if adds else newest
 
     def start_length(self, plan: Plan) -> int:
         """How many steps are solved before the time loop."""

@@ -61,7 +61,7 @@ class Engine:
     def __init__(self, width: int, limit: int) -> None:
         self.width, self.limit = width, limit
         self.header = np.zeros((), HEADER)
-        self.address = address_of(self.header)
+        self.address = self.header.ctypes.data  # `address_of` would describe every field
         # A weak reference lets a large engine be freed at once, without waiting for the cycle collector.
         self._grow = functools.partial(_grow, weakref.ref(self))
         self.header["grow"], self.header["width"], self.header["limit"] = id(self._grow), width, limit

@@ -150,3 +150,8 @@ def test_a_state_that_is_spent_within_the_first_step(alpha, correction):
     exact = fs.solve_fde(uptake, alpha, (0, 1), 0.01, args=(1e-5, 0.0), t_eval=[1], atol=1e-16).y[-1]
     found = fs.solve_fde(uptake, alpha, (0, 1), 0.01, args=(1e-5, 0.0), steps=300, correction=correction).y[-1]
     assert found == pytest.approx(exact, rel=0.005)
+
+
+def test_a_true_crossing_in_a_stiff_first_step_is_no_false_root():
+    found = fs.solve_fde(lambda t, y: -1e6 * (y + 1) ** 3, 0.5, (0, 1), 1.0, steps=50, correction=None).y[-1]
+    assert found == pytest.approx(-1 + (2e-6 / math.sqrt(math.pi)) ** (1 / 3), abs=1e-4)

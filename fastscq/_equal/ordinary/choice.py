@@ -14,7 +14,7 @@ from ..settings import Grid
 from . import exponents
 from .refined import refined_start
 from .spectrum import eigenvalues
-from .start import slope_at_start, solved_start
+from .start import slope_at_start, solved_start, tried_start
 from .stepper import OdeStepper
 from .trial import Trial
 
@@ -77,14 +77,14 @@ class StartingStepper(OdeStepper):
         with contextlib.nullcontext() if is_same else self.visiting(trial_grid, self.operator):
             if not self._resolves(_WELL_RESOLVED):
                 return None
-            start = solved_start(self, plan, is_trial=True)
-            trial = Trial(self, start)
-            if not trial.holds(self._scratch_operator):
+            start = tried_start(self, plan)
+            trial = start and Trial(self, start)
+            if not (trial and trial.holds(self._scratch_operator)):
                 return None
         if is_same:
             return start
-        start = solved_start(self, plan, is_trial=True)
-        return start if Trial(self, start).confirms(trial) else None
+        start = tried_start(self, plan)
+        return start if start and Trial(self, start).confirms(trial) else None
 
     def _automatic_start(self) -> Start:
         order, terms = finite_order(self.rule), self.operator.terms

@@ -111,8 +111,8 @@ class OdeProblem:
     def may_fold(self, gain: Array) -> bool:
         """Whether Gershgorin's discs at y0 leave room for a mode that outgrows the step."""
         lowest, highest = self._rate_bounds
-        extremes = (float(gain[0]),) if len(self.equation.blocks) == 1 else (gain.min(), gain.max())
-        return any(max(extreme * lowest, extreme * highest) >= 1 for extreme in extremes)
+        least, most = (gain.item(0),) * 2 if len(self.equation.blocks) == 1 else (gain.min(), gain.max())
+        return max(least * lowest, most * highest) >= 1
 
     def sensitivity(self, change: Array) -> Array:
         """How much f may change, near y0, if the state changes by so much."""

@@ -11,7 +11,7 @@ from .newton import BASE, GAIN, GUESS, NEXT, NOISE, SOLVED, VALUE, Newton, Y, ev
 # The rows of `rows`. AHEAD is the next guess. A miss is how far a state is from its prediction:
 # RECENT fades with every step, and PEAK does not.
 # ABOVE and BELOW are how far from zero a component is known to have gone safely after crossing it.
-STATE, AHEAD, RECENT, PEAK, ABOVE, BELOW, TREND = range(7)
+ABOVE, BELOW, RECENT, PEAK, STATE, AHEAD, TREND = range(7)
 HIGHEST_DEGREE = 7
 ROWS = TREND + HIGHEST_DEGREE + 1
 ROUTINE = 64  # every so many steps are reviewed in any case

@@ -9,7 +9,6 @@ from ..._equations.jacobian import STATE, Jacobian
 from ..._linear.pattern import Pattern, dense_pattern
 from ..._operators.corrections import fitted_polynomial
 from ..._rules.rule import finite_order, interpolation_rule
-from ..._run.integrator import StepError
 from ..._support.adapter import Call
 from ..._support.checks import Array
 from ..._support.errors import AccuracyWarning, warn
@@ -102,6 +101,8 @@ class _Together:
 
     def solve(self, base: Array, guess: Array) -> tuple[int, Array]:
         """The outcome, and U with steps as rows."""
+        if not np.isfinite(base).all():
+            return newton.NOT_FINITE, base
         call = Call(point=self.point.ravel(), value=self.value.ravel(), evaluate=Hook(self.evaluate))
         jacobian = Jacobian(work=self.work, values=self.values, form=Hook(self.linearise))
         frame = newton.new_newton(call, jacobian, self.pattern, _START_TOL, np.zeros(2, np.int64))
@@ -111,85 +112,105 @@ class _Together:
         return frame.outcome, frame.work[newton.NEXT].reshape(self.point.shape).T
 
 
-def _is_plausible(together: _Together, free: Array, known: Array, first_slope: Array, gains: Array) -> bool:
-    """Whether the starting weights move the state about as far as its slopes could."""
-    together.point[...] = free.T
-    together.evaluate()
-    largest = np.maximum(np.abs(together.slopes).max(axis=(1, 2)), np.abs(first_slope))
-    return bool((np.abs(together.value + known.T) <= _PLAUSIBLE * gains * largest[:, None]).all())
-
-
 def _has_false_root(stepper: OdeStepper, times: Array, states: Array) -> bool:
     """Whether a step crosses zero where f is far from straight, as it is at a pole just beyond."""
     crossings = np.flatnonzero((states[:-1] * states[1:] < 0).any(axis=1))
     return any(stepper.continuation.bends_between(times[n + 1], states[n], states[n + 1]) for n in crossings)
 
 
-def _solved_change(
-    stepper: OdeStepper, together: _Together, times: Array, base: Array, free: Array, is_trial: bool
-) -> Array | None:
-    """What f adds to the base, or None if a trial meets a doubtful root."""
-    outcome, change = together.solve(base, free[1:]) if np.isfinite(base).all() else (newton.NOT_FINITE, base)
+def _guarded_change(stepper: OdeStepper, together: _Together, times: Array, base: Array, free: Array) -> Array:
+    """What f adds to the base. A root that may lie beyond a pole is sought again from the near side of zero."""
+    outcome, change = together.solve(base, free[1:])
     if outcome != newton.SOLVED:
         raise stepper.failure(outcome, 1, free[1])
     states = np.concatenate([free[:1], base + change])
     if not _has_false_root(stepper, times, states):
         return change
-    if is_trial:
-        return None
-    guess = np.where(states * free[0] < 0, NEAR_ZERO * free[0], states)[1:]
-    outcome, other = together.solve(base, guess)
-    if outcome == newton.SOLVED and np.abs(other - change).max() > 1e-6 * np.abs(change).max():
-        change, states[1:] = other, base + other
-    if _has_false_root(stepper, times, states):
-        warn(
-            "the first steps cross zero where f bends sharply, and may have taken a false root; "
-            "use correction='auto', or take more steps",
-            AccuracyWarning,
-        )
+    outcome, other = together.solve(base, np.where(states * free[0] < 0, NEAR_ZERO * free[0], states)[1:])
+    if outcome == newton.SOLVED:
+        return other
+    warn(
+        "the first steps cross zero where f bends sharply, and may have taken a false root; "
+        "use correction='auto', or take more steps",
+        AccuracyWarning,
+    )
     return change
 
 
-def solved_start(stepper: OdeStepper, plan: Plan, is_trial: bool = False) -> Start:
-    """A trial fails before f is given states that the starting weights have thrown far off."""
-    steps, equation = stepper.operator.start_length(plan), stepper.equation
-    n = np.arange(steps + 1)
-    times, free = stepper.grid.time(n), stepper.free_terms(n)
-    slopes, hidden, deviations = np.zeros((3, steps + 1, stepper.width))
-    if any(0 in exponents for exponents in (*plan.terms, plan.interpolation)):
-        slopes[0] = slope_at_start(stepper)
-    matrices, known = stepper.operator.start_system(plan, steps)
-    interpolation = corrections.start_matrix(interpolation_rule(stepper.rule), plan.interpolation, steps)
-    if plan.name == corrections.FIRST_STEPS and stepper.is_integral:
-        hidden[1:] = _first_steps_terms(stepper, times, free)
-    elif plan.name == corrections.FIRST_STEPS:
-        known -= _first_steps_terms(stepper, times, free)
+class _FirstSteps:
+    """The equations of the first steps, as y = base + coupling f(y). Rows are steps."""
 
-    coupling, reach = np.empty((stepper.width, steps, steps)), np.zeros((stepper.width, 1))
-    for columns, matrix in matrices.items():
-        part = slice(columns.start, columns.stop)
-        on_y, on_f = (interpolation, matrix) if stepper.is_integral else (matrix, interpolation)
+    def __init__(self, stepper: OdeStepper, plan: Plan) -> None:
+        self._stepper, self._plan = stepper, plan
+        steps = stepper.operator.start_length(plan)
+        n = np.arange(steps + 1)
+        self.times, self.free = stepper.grid.time(n), stepper.free_terms(n)
+        self._slopes, self._hidden, self._deviations = np.zeros((3, steps + 1, stepper.width))
+        if any(0 in exponents for exponents in (*plan.terms, plan.interpolation)):
+            self._slopes[0] = slope_at_start(stepper)
+        matrices, known = stepper.operator.start_system(plan, steps)
+        if plan.name == corrections.FIRST_STEPS and stepper.is_integral:
+            self._hidden[1:] = _first_steps_terms(stepper, self.times, self.free)
+        elif plan.name == corrections.FIRST_STEPS:
+            known -= _first_steps_terms(stepper, self.times, self.free)
+
+        interpolation = corrections.start_matrix(interpolation_rule(stepper.rule), plan.interpolation, steps)
+        coupling, self._reach = np.empty((stepper.width, steps, steps)), np.zeros(stepper.width)
+        self._unforced = np.zeros((steps, stepper.width))  # what the initial data adds through lower terms
+        for columns, matrix in matrices.items():
+            part = slice(columns.start, columns.stop)
+            on_y, on_f = (interpolation, matrix) if stepper.is_integral else (matrix, interpolation)
+            inverse = self._inverse(on_y[:, 1:])
+            response = inverse @ on_f
+            coupling[part], self._reach[part] = response[:, 1:], np.abs(response.sum(axis=1)).max()
+            self._unforced[:, part] = -inverse @ known[:, part]
+            self._deviations[1:, part] = response @ (self._slopes + self._hidden)[:, part]
+        self.base = self.free[1:] + self._deviations[1:] + self._unforced
+        self.together = _Together(stepper, self.times[1:], coupling)
+
+    def _inverse(self, matrix: Array) -> Array:
+        stepper = self._stepper
         if stepper.is_integral and not stepper.is_shifted:
-            inverse = on_y[:, 1:]  # the identity
-        else:
-            if plan.name == corrections.STARTING_WEIGHTS:
-                corrections.require_solvable(on_y[:, 1:], stepper.rule.shift)
-            inverse = np.linalg.inv(on_y[:, 1:])
-        response = inverse @ on_f
-        coupling[part], reach[part] = response[:, 1:], np.abs(response.sum(axis=1)).max()
-        deviations[1:, part] = response @ (slopes + hidden)[:, part] - inverse @ known[:, part]
-    together = _Together(stepper, times[1:], coupling)
-    base = (free + deviations)[1:]
-    is_far_off = is_trial and not (known.any() or _is_plausible(together, free[1:], deviations[1:], slopes[0], reach))
-    change = None if is_far_off else _solved_change(stepper, together, times, base, free, is_trial)
-    if change is None:
-        raise StepError(times[1], "the starting weights do not hold", "use correction='auto'")
-    deviations[1:] += change
-    states = free + deviations
-    slopes[1:] = [equation.slope(t, y) for t, y in zip(times[1:], states[1:], strict=True)]
-    if stepper.is_integral:
-        return Start(plan, slopes + hidden, deviations, states)
-    return Start(plan, deviations, slopes, states)
+            return matrix  # the identity
+        if self._plan.name == corrections.STARTING_WEIGHTS:
+            corrections.require_solvable(matrix, stepper.rule.shift)
+        return np.linalg.inv(matrix)
+
+    def plausible_guess(self) -> Array | None:
+        """From f at the free terms, unless the starting weights move the state farther than those slopes could."""
+        together = self.together
+        together.point[...] = self.free[1:].T
+        together.evaluate()
+        largest = np.maximum(np.abs(together.slopes).max(axis=(1, 2)), np.abs(self._slopes[0]))
+        moves = together.value.T + self._deviations[1:]
+        return self.base + together.value.T if (np.abs(moves) <= _PLAUSIBLE * self._reach * largest).all() else None
+
+    def start(self, change: Array) -> Start:
+        deviations, slopes, equation = self._deviations, self._slopes, self._stepper.equation
+        deviations[1:] += self._unforced + change
+        states = self.free + deviations
+        slopes[1:] = [equation.slope(t, y) for t, y in zip(self.times[1:], states[1:], strict=True)]
+        if self._stepper.is_integral:
+            return Start(self._plan, slopes + self._hidden, deviations, states)
+        return Start(self._plan, deviations, slopes, states)
+
+
+def solved_start(stepper: OdeStepper, plan: Plan) -> Start:
+    steps = _FirstSteps(stepper, plan)
+    return steps.start(_guarded_change(stepper, steps.together, steps.times, steps.base, steps.free))
+
+
+def tried_start(stepper: OdeStepper, plan: Plan) -> Start | None:
+    """Gives up at any doubt, and before f is given states that the starting weights have thrown far off."""
+    steps = _FirstSteps(stepper, plan)
+    guess = steps.plausible_guess()
+    if guess is None:
+        return None
+    outcome, change = steps.together.solve(steps.base, guess)
+    if outcome != newton.SOLVED:
+        return None
+    start = steps.start(change)
+    return None if _has_false_root(stepper, steps.times, start.states) else start
 
 
 def frozen_start(stepper: OdeStepper, plan: Plan, slope: Array) -> Start:

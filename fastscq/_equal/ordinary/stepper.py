@@ -45,10 +45,10 @@ _FIRST_DEGREE = 4
 
 
 @functools.cache
-def _guess_and_trend(degree: int) -> Array:
-    """The matrix that takes the last degree + 1 states to the next, and to their differences of order 0 to `degree`."""
-    differences = [np.diff(np.eye(degree + 1), k, axis=0)[-1] for k in range(degree + 1)]
-    return np.array([np.sum(differences, axis=0), *differences])
+def _first_rows(degree: int) -> Array:
+    """The matrix that takes the last degree + 1 states to a review's rows from PEAK on."""
+    trend = [np.diff(np.eye(degree + 1), k, axis=0)[-1] for k in range(degree + 1)]
+    return np.array([np.zeros(degree + 1), trend[0], np.sum(trend, axis=0), *trend])
 
 
 class _Watcher:
@@ -179,9 +179,8 @@ class OdeStepper(Stepper):
         if parts or len(self._loop.forcing):
             self._loop.forcing = self._forcing.rows if self._forcing else _NO_ROWS
         rows, degree = self._review.rows, min(_FIRST_DEGREE, (len(start.states) + 2) // 4)
-        guess_and_trend = _guess_and_trend(degree) @ start.states[-degree - 1 :]
-        rows[review.AHEAD], rows[review.TREND : review.TREND + degree + 1] = guess_and_trend[0], guess_and_trend[1:]
-        rows[review.STATE], rows[review.PEAK], self._review.degree = start.states[-1], 0.0, degree
+        np.dot(_first_rows(degree), start.states[-degree - 1 :], rows[review.PEAK : review.TREND + degree + 1])
+        self._review.degree = degree
         self._review.alert = self._review.inspections = 0
         self._allow_lasting_growth()
 
