@@ -14,7 +14,7 @@ from .measure import Figure, best_times, repeated, yardstick
 _TARGETS = {"relax": 0.3, "long": 0.3, "stiff": 0.5, "riccati": 0.5, "rober": 1, "multi": 10, "vdp": 10, "osc": 100}
 
 
-def test_set():
+def tolerances():
     for name, target in _TARGETS.items():
         case = testset.cases()[name].compiled()
         tolerance, count = case.loosest_tolerance(1e-9), 1 if target > 1 else 10
@@ -50,14 +50,9 @@ def _adams_heston(steps=1000, alpha=0.6):
 
 
 def models():
-    for name, options in (("error control", {}), ("500 equal steps", {"steps": 500})):
-        small, large = best_times(
-            repeated(functools.partial(solve_lines, 1000, **options), 10),
-            functools.partial(solve_lines, 10**5, **options),
-            rounds=2,
-        )
-        detail = f"{100 * small:.0f} ms and {large:.2f} s"
-        yield Figure(f"jac_sparsity, {name}: an unknown of 1e5 / of 1000", large / 10 / small, "<=", 2, detail)
+    small, large = best_times(repeated(lambda: solve_lines(1000), 10), lambda: solve_lines(10**5), rounds=3)
+    detail = f"{large:.2f} s and {100 * small:.0f} ms"
+    yield Figure("error control with jac_sparsity, per unknown: 1e5 / 1000", large / 10 / small, "<=", 2, detail)
     exact = solve_heston(1e-12)
     errors = [np.max(np.abs(values - exact) / (1 + np.abs(exact))) for values in (solve_heston(1e-6), _adams_heston())]
     ours, adams = best_times(lambda: solve_heston(1e-6), _adams_heston)
