@@ -6,6 +6,7 @@ the scheme's error, and a pulse, a jump, a fast transient or a power such as t^0
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -21,6 +22,7 @@ _READ = 16  # steps; outputs before then come from a finer run
 _WIDEST = 10
 _DEGREE = 6  # of the polynomial that stands for the forcing on a panel
 _SMOOTH, _NEGLIGIBLE = 1e-4, 1e-7
+_FROM_T0 = np.r_[0, 32.0 ** np.arange(-3, 1)]  # the edges of the first panels, where a pulse is often very short
 _SHORTEST, _MOST_SPLITS = 2.0**-40, 300
 
 
@@ -60,7 +62,8 @@ def shared_forcing(sample: Callable[[Array], Array], order: int, shift: float, l
     for cell in range(length + (widest + 1) // 2):
         count = min(max(order, 2 * cell), widest)  # of the steps that share it
         first = max(cell - (count - 1) // 2, 1)
-        panels = [(max(cell - shift, 0) if cell else 0, cell + 1 - shift)]
+        start, end = max(cell - shift, 0) if cell else 0, cell + 1 - shift
+        panels = [(start, end)] if start else list(itertools.pairwise(end * _FROM_T0))[::-1]
         while panels:
             start, end = panels.pop()
             if end <= start:
