@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ from scipy.special import bernoulli
 
 from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
-from .._rules.generating import GeneratingFunction
 from .._rules.rule import Rule, generating_function, power_residual
 from .._support.checks import Array
 from .._support.jit import kernel
@@ -96,12 +95,12 @@ def residual_rows(rule: Rule, exponents: Iterable[float], steps: int) -> Array:
 
 def start_matrix(rule: Rule, exponents: tuple[float, ...], steps: int) -> Array:
     """The corrected rule at steps 1 to `steps` (rows), acting on samples 0 to `steps`. It is shared, so read-only."""
-    return _start_matrix(rule, generating_function(rule), exponents, steps)
+    return _start_matrix(rule, (generating_function(rule), rule.shift, rule.order), exponents, steps)
 
 
 @functools.lru_cache(maxsize=256)
-def _start_matrix(rule: Rule, function: GeneratingFunction, exponents: tuple[float, ...], steps: int) -> Array:
-    """`function` tells apart the rules of interpolation, which have no scheme."""
+def _start_matrix(rule: Rule, key: Hashable, exponents: tuple[float, ...], steps: int) -> Array:
+    """`key` tells apart the rules of interpolation, which have no scheme and so are all equal."""
     lags = np.arange(1, steps + 1)[:, None] - np.arange(steps + 1)
     matrix = np.where(lags >= 0, rule.weights(steps + 1)[lags], 0.0)
     if exponents:

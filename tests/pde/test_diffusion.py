@@ -3,7 +3,7 @@ import functools
 import numpy as np
 import pytest
 import scipy.linalg
-from references import METHODS, SCHEMES, assert_order, diffused_step, inverse_laplace, step_profile
+from references import METHODS, SCHEMES, assert_order, diffused_step, inverse_laplace, run_python, step_profile
 from scipy.special import erfcx, gamma
 
 import fastscq as fs
@@ -169,6 +169,15 @@ def test_a_diffusion_wave_with_a_velocity_and_a_lower_term(order):
         for steps in (100, 200)
     ]
     assert_order([space.l2_error(end, lambda x: exact * np.sin(x)) for end in ends], order, 200.0**-order)
+
+
+def test_a_result_does_not_depend_on_the_schemes_used_before():
+    call = (
+        "fs.solve_diffusion(fs.Matrices([[1]], [[1]]), fs.MultiTerm([0.5, 0], [1, 1]), (0, 1), 1.0, steps=9, "
+        "correction=[0.5], scheme=fs.Grunwald({})).y[-1, 0]"
+    )
+    alone, after = (run_python(f"{before}; print({call.format(0.3)})") for before in ("pass", call.format(0)))
+    assert alone == after
 
 
 def test_a_separable_source_is_the_general_one():
