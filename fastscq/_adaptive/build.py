@@ -72,6 +72,7 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         series_sizes=(count,),
         basis=(count + 2, count),
         needs_jacobian=True,
+        is_doubted=(width,),
         pending=(HEADER + (count + 1) * width,),
     )
     step.values[: len(equation.derivatives), :width] = equation.derivatives

@@ -30,6 +30,8 @@ _FIRST_CHUNK_VALUES = 2**9
 _FIRST_SHARE, _FRESH_SHARE = 1e-10, 1e-6
 _PROGRESS_UNITS = 1000
 _STALL_TRIES = 20_000
+# So many tries have stalled if they gain less than both these shares: of the time ahead, and of the time behind.
+_STALLS = ((1e-6, 0.02), (1e-9, 0.6))
 _IF_BLOW_UP = "if the solution blows up there, shorten t_span; otherwise check that "
 _FAILURES = {
     NOT_FINITE: ("the solution or the right-hand side is not finite", _IF_BLOW_UP + "every function is defined there"),
@@ -39,7 +41,7 @@ _FAILURES = {
     ),
     COLLAPSED: (
         "the steps shrink without end",
-        _IF_BLOW_UP + "the right-hand side is continuous in the state, and that atol is above its rounding or noise",
+        _IF_BLOW_UP + "the right-hand side is continuous in the state, atol above its noise, and any jac right",
     ),
     WRONG_ROOT: ("the solution jumps across zero, where f holds it back", "give an atol below the scale of f's change"),
 }
@@ -121,7 +123,7 @@ class AdaptiveIntegrator(Integrator):
         if made >= _STALL_TRIES:
             self._stall_mark, gained = (tries + made, step.t), (step.t - t) * _STALL_TRIES / made
             self.equation.require_repeatable(step.stages.times[-1], step.values[0, : step.width])
-            if gained < 1e-6 * (step.span - step.t) and gained < 0.02 * step.t:
+            if any(gained < min(ahead * (step.span - step.t), behind * step.t) for ahead, behind in _STALLS):
                 self._fail(COLLAPSED)
 
     def advance(self, count: int) -> None:

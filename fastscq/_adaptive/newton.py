@@ -84,18 +84,17 @@ def _factor(step: Step, with_jacobian: bool) -> None:
 
 
 @kernel(inner=True)
-def _correct(step: Step) -> float:
-    """Find the changes on every level, and return their size in tolerances."""
-    tableau, stages, changes, sizes = step.tableau, step.stages, step.changes, step.sizes
-    if is_set(stages.subtract):
-        run(stages.subtract)
-    else:
-        slopes, operated = stages.slopes.flat, stages.operated.flat
-        for entry in range(len(slopes)):
-            slopes[entry] -= operated[entry]
-    combine(tableau, stages.pencil.vectors, tableau.to_eigenvectors, stages.slopes)
-    run(stages.pencil.solve)
-    combine(tableau, changes, tableau.from_eigenvectors, stages.pencil.vectors)
+def _evaluate(step: Step) -> None:
+    set_states(step)
+    set_operator(step)
+    run(step.look_back)
+    run(step.stages.evaluate)
+
+
+@kernel(inner=True)
+def _spread(step: Step) -> float:
+    """From the changes of y to those on every level. Returns their size in tolerances."""
+    tableau, changes, sizes = step.tableau, step.changes, step.sizes
     size, count = 0.0, tableau.stages
     for level in range(len(step.weights)):
         own = changes[level * count :]
@@ -111,7 +110,67 @@ def _correct(step: Step) -> float:
         for i in range(len(sizes)):
             scaled = sizes[i] * step.weights[level, i]
             size = larger(size, smaller(scaled, 1e300) if sizes[i] < np.inf else np.inf)
-    return agreed(step, size)
+    return size
+
+
+@kernel(inner=True)
+def _correct(step: Step) -> None:
+    """Find the changes of y."""
+    tableau, stages = step.tableau, step.stages
+    if is_set(stages.subtract):
+        run(stages.subtract)
+    else:
+        slopes, operated = stages.slopes.flat, stages.operated.flat
+        for entry in range(len(slopes)):
+            slopes[entry] -= operated[entry]
+    combine(tableau, stages.pencil.vectors, tableau.to_eigenvectors, stages.slopes)
+    run(stages.pencil.solve)
+    combine(tableau, step.changes, tableau.from_eigenvectors, stages.pencil.vectors)
+
+
+@kernel(inner=True)
+def _apply(step: Step) -> None:
+    increments, backup, changes = step.memory.increments.flat, step.backup.flat, step.changes.flat
+    for entry in range(len(increments)):
+        backup[entry] = increments[entry]
+        increments[entry] += changes[entry]
+
+
+@kernel(inner=True)
+def _doubt(step: Step, has_earlier: bool) -> float:
+    """Mark the columns in which a small change proves nothing, and return the largest such change.
+
+    A Jacobian that is far too large, as after a valve has closed, makes any change look small. That is ruled out where
+    the change has halved, or would be within the tolerance even with no Jacobian.
+    """
+    pencil, doubt = step.stages.pencil, 0.0
+    for i in range(step.width if step.stages.contraction == 1 else 0):
+        excess, own = pencil.stiffness[i] / size_of(step.memory.shifts[0, pencil.kinds[i]]), 0.0
+        for k in range(step.tableau.stages if excess > 10 else 0):
+            change, earlier = abs(step.changes[k, i]), abs(step.memory.increments[k, i] - step.backup[k, i])
+            if change * step.weights[0, i] * excess > _ENOUGH and not (has_earlier and 2 * change < earlier):
+                own = larger(own, change * step.weights[0, i])
+        step.is_doubted[i], doubt = own > 0, larger(doubt, own)
+    return agreed(step, doubt)
+
+
+@kernel(inner=True)
+def _undoes(step: Step, disturbance: float) -> bool:
+    """Whether an iteration takes back so many tolerances, added to every value, in the doubted columns."""
+    count, changes, left = step.tableau.stages, step.changes, 0.0
+    for k in range(count):
+        for i in range(step.width):
+            changes[k, i] = (disturbance if step.values[0, i] >= 0 else -disturbance) / step.weights[0, i]
+    _spread(step)
+    _apply(step)
+    _evaluate(step)
+    _correct(step)
+    for k in range(count):
+        for i in range(step.width):
+            kept = step.memory.increments[k, i] + changes[k, i] - step.backup[k, i]
+            left = larger(abs(kept) * step.weights[0, i], left) if step.is_doubted[i] else left
+    copy(step.memory.increments.flat, step.backup.flat)
+    return agreed(step, left) < 0.8 * disturbance
 
 
 @kernel(inner=True)
@@ -130,18 +189,16 @@ def solve(step: Step) -> None:
     A shorter step usually helps more than more iterations. But at a low order it hardly does, so after a few failures
     the Jacobian is renewed as often as it takes, and changes are halved until they help.
     """
-    stages, increments, backup, changes = step.stages, step.memory.increments.flat, step.backup.flat, step.changes.flat
+    stages, increments, backup = step.stages, step.memory.increments.flat, step.backup.flat
+    is_nonlinear = is_set(stages.linearise)
     is_patient = step.failures > 1 or step.h <= step.least
     renewals, previous, was_renewed, drift = 40 if is_patient else 1, np.inf, False, _drift(step)
     needs_factors = drift > (1e-9 if stages.is_cheap else 0.02)
     step.needs_jacobian |= step.rate > (1e-3 if needs_factors else 0.05)
     step.outcome, step.rate = NOT_CONVERGED, 0.0
     for iteration in range(200 if is_patient else 16):
-        set_states(step)
-        set_operator(step)
-        run(step.look_back)
-        run(stages.evaluate)
-        is_renewed = step.needs_jacobian and is_set(stages.linearise)
+        _evaluate(step)
+        is_renewed = step.needs_jacobian and is_nonlinear
         if is_renewed or needs_factors:
             _factor(step, is_renewed)
             step.needs_jacobian, needs_factors, previous, drift = False, False, np.inf, 0.0
@@ -152,34 +209,32 @@ def solve(step: Step) -> None:
             step.has_outgrown |= step.h <= step.least and _is_outgrown(step, stages.pencil.own_growth / 2)
         if previous == np.inf:
             _set_weights(step)
-        size = _correct(step)
-        is_rounding = size * step.rtol <= 8 * EPSILON
-        if size < previous or is_rounding:
-            for entry in range(len(increments)):
-                backup[entry] = increments[entry]
-                increments[entry] += changes[entry]
-            rate = size / previous
-            if previous == np.inf:  # an old Jacobian that is far too large would make any change look small
-                share = stages.contraction + drift
-                is_done = size * share <= _ENOUGH and (is_renewed or share < 1)
-            else:
-                is_done = size * rate <= _ENOUGH * (1 - rate)
-                step.rate = 0.0 if is_rounding else rate
-            if is_done or is_rounding:
-                step.outcome = GOING
+        _correct(step)
+        size = agreed(step, _spread(step))
+        rate, is_first, is_rounding = size / previous, previous == np.inf, size * step.rtol <= 8 * EPSILON
+        can_renew = renewals > 0 and is_nonlinear
+        left = size * (stages.contraction + drift) if is_first else size * rate / (1 - rate) if rate < 1 else size
+        is_noise = rate >= 1 and size <= _NOISE and (was_renewed or not can_renew)
+        is_proven = is_renewed or stages.contraction < 1 if is_first else rate < 1
+        if is_rounding or is_noise or (left <= _ENOUGH and is_proven):
+            doubt = _doubt(step, not is_first) if is_nonlinear else 0.0
+            _apply(step)
+            if not doubt or _undoes(step, 30 * (doubt + smaller(left, size)) + 1e3 * EPSILON / step.rtol):
+                step.outcome, step.rate = GOING, 0.0 if is_rounding or is_noise else rate
                 return
-            if rate > _SLOW_RATE and renewals and is_set(stages.linearise):
+            if is_renewed or was_renewed or not can_renew:
+                return
+            step.needs_jacobian, renewals = True, renewals - 1
+        elif rate < 1:
+            _apply(step)
+            if rate > _SLOW_RATE and can_renew:
                 step.needs_jacobian, renewals = True, renewals - 1
             elif rate > 2 * _SLOW_RATE and size > _NOISE and not is_patient:
                 return
             previous, was_renewed = size, is_renewed
-        elif size <= _NOISE and (was_renewed or not renewals or not is_set(stages.linearise)):
-            step.outcome = GOING
-            return
         else:
-            step.outcome = NOT_CONVERGED if size < np.inf else NOT_FINITE
-            can_renew = renewals > 0 and not was_renewed and is_set(stages.linearise)
-            if previous == np.inf or not (can_renew or is_patient):
+            step.outcome, can_renew = NOT_CONVERGED if size < np.inf else NOT_FINITE, can_renew and not was_renewed
+            if is_first or not (can_renew or is_patient):
                 return
             step.needs_jacobian, renewals = can_renew, renewals - can_renew
             for entry in range(len(increments)):

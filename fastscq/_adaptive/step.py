@@ -82,6 +82,7 @@ class Step(Frame):
     # Newton's method.
     needs_jacobian: bool
     rate: float
+    is_doubted: Integers
     anchor: Table  # for a checkpoint, the stages at which the Jacobian was formed, as are the next three
     anchor_times: Floats
     anchor_lagged: Table

@@ -151,6 +151,21 @@ def test_a_stiff_nonlinear_start_at_a_low_order():
     assert in_tolerances(solution.y, 2 - solution.t**0.05, 1e-9, 1e-9) < 10
 
 
+@pytest.mark.parametrize("breakpoints", [(), [1]])
+@pytest.mark.parametrize("stiffness", [1e6, 1e12, 1e20])
+def test_a_stiff_term_that_switches_off_leaves_no_stale_jacobian(stiffness, breakpoints):
+    def f(t, y):
+        return stiffness * (1 - y[0]) if t < 1 else 0.01, np.cos(9 * t) - y[1]
+
+    solution = fs.solve_fde(f, 0.9, (0, 2), [1, 0], t_eval=[2], breakpoints=breakpoints)
+    assert solution.y[0, 0] == pytest.approx(1 + 0.01 / gamma(1.9), rel=1e-6)
+
+
+def test_a_jacobian_that_is_far_too_large_freezes_nothing():
+    with pytest.raises(fs.SolverError, match="jac"):
+        fs.solve_fde(lambda t, y: -y, 0.5, (0, 5), 1.0, jac=-1e16)
+
+
 def test_order_one_is_the_classical_method():
     def f(t, y):
         return y[1], 5 * (1 - y[0] ** 2) * y[1] - y[0]
