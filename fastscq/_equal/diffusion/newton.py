@@ -4,6 +4,7 @@ Most steps only iterate with the matrix in hand. The others start again from the
 find the root that continues it.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +58,8 @@ def _completer(system: System, left_out: Linear) -> Hook:
 def _set_term_hooks(frame: Iteration, system: System, term: Nonlinear) -> None:
     terms, load = system.terms, system.load
     state, values = terms.unknowns_in(frame.state), terms.unknowns_in(frame.values)
-    frame.evaluate = Hook(lambda: values.__setitem__(..., term.counted(state)))
-    frame.evaluate_safely = Hook(lambda: values.__setitem__(..., term(state)))
+    frame.evaluate = Hook(lambda: np.copyto(values, term.counted(state)))
+    frame.evaluate_safely = Hook(lambda: np.copyto(values, term(state)))
     if terms.given:
         frame.add_values = Hook(lambda: np.add(load, terms.times_plain_mass(values), out=load))
     else:
@@ -96,7 +97,7 @@ class Newton:
             memory=(4,),
         )
         sizes = frame.sizes
-        frame.agree = Hook(lambda: sizes.__setitem__(..., team.max(sizes))) if team.size > 1 else None
+        frame.agree = Hook(lambda: np.copyto(sizes, team.max(sizes))) if team.size > 1 else None
         if term:
             _set_term_hooks(frame, system, term)
         self._step = Step(*map(terms.unknowns_in, (frame.known, frame.mean, frame.load)))
@@ -182,7 +183,7 @@ class Newton:
     def _recovered(self, outcome: int) -> bool:
         """Do what the compiled iteration asks for. Returns whether that has solved the step."""
         frame, team, state, values = self._frame, self._team, self._state, self._values
-        slopes: Linear = self.slopes.__mul__
+        slopes: Linear = functools.partial(np.multiply, self.slopes)
         while outcome == iteration.WANTS_SLOPES and not team.any(not np.isfinite(values).all()):
             before = self.slopes.copy()
             slopes, is_held_back = self._linearise(state, values)
