@@ -89,8 +89,8 @@ def solve_diffusion(
     steps, scheme, history, tol
         For equal steps, as for `solve_fde`.
     correction : "auto", "first-steps", None or sequence of float
-        For equal steps. "auto" keeps the order for rough initial data and smooth sources. A source with fractional
-        powers of t needs the exponents of the solution.
+        For equal steps. "auto" keeps the order for rough initial data, and reads the source and the boundary data
+        between the first steps. Those with fractional powers of t keep it only with the exponents of the solution.
 
     Returns
     -------
