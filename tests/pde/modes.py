@@ -8,7 +8,8 @@ from pymittagleffler import mittag_leffler
 def decays(alpha, rates, times):
     """E_alpha(-rate t^alpha), with a row for each time."""
     arguments = -np.outer(np.maximum(times, 0) ** alpha, rates)
-    return mittag_leffler(arguments.ravel(), alpha, 1.0).real.reshape(arguments.shape)
+    values = mittag_leffler(np.append(arguments, 0.0), alpha, 1.0)  # one value alone may come back as a number
+    return values[:-1].real.reshape(arguments.shape)
 
 
 class Modes:
