@@ -41,17 +41,17 @@ class Tableau(Frame):
 
 
 @kernel(inline=True)
-def multiply(tableau: Tableau, out: Table, matrix: Table, source: Table, extent: Any) -> None:
+def multiply(tableau: Tableau, out: Any, matrix: Any, source: Any, extent: Any) -> None:
     """out[i] = sum_k matrix[k, i] source[k]. `extent` is (first column of source, rows, columns, depth, mode)."""
     first, rows, columns, depth, mode = extent
-    factor = (data_address(matrix), len(matrix[0]), data_address(source) + 8 * first, len(source[0]))
-    call_kernel(tableau.product, (data_address(out), len(out[0]), *factor, rows, columns, depth, mode))
+    factor = (data_address(matrix), matrix.columns, data_address(source) + 8 * first, source.columns)
+    call_kernel(tableau.product, (data_address(out), out.columns, *factor, rows, columns, depth, mode))
 
 
 @kernel(inline=True)
-def combine(tableau: Tableau, out: Table, matrix: Table, source: Table) -> None:
+def combine(tableau: Tableau, out: Any, matrix: Any, source: Any) -> None:
     """`multiply`, for the whole of a matrix and all columns."""
-    multiply(tableau, out, matrix, source, (np.int64(0), len(matrix[0]), len(out[0]), len(matrix), np.int64(OVERWRITE)))
+    multiply(tableau, out, matrix, source, (np.int64(0), matrix.columns, out.columns, len(matrix), np.int64(OVERWRITE)))
 
 
 def stage_count(rtol: float) -> int:
