@@ -28,7 +28,7 @@ def choose_length(step: Step) -> None:
     step.least = larger(larger(4 * EPSILON * t, resolution), step.shortest)
     rung = math.ceil(step.rungs * math.log2(step.longest / larger(step.wanted, step.least)) - 1e-6)
     h = step.longest * 2.0 ** (-larger(rung, 0) / step.rungs)
-    is_least = h <= step.least
+    is_least = h <= 2 * step.least  # any shorter might round to the same step
     h = step.least if is_least else h
     stop, absolute_stop = step.stop, step.absolute_stop
     if (step.failures > 1 or is_least) and step.next_output < len(step.output_times):

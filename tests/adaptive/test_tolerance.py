@@ -76,6 +76,12 @@ def test_a_fast_transient_acts_as_an_impulse(alpha, start, width):
     assert solution.y[0] == pytest.approx((100 - start) ** (alpha - 1) / gamma(alpha), rel=1e-6)
 
 
+@pytest.mark.parametrize("alpha", [0.1, 0.2, 0.3])
+def test_a_jump_at_a_power_of_two_is_passed(alpha):
+    solution = fs.solve_fde(lambda t, y: (0.2 < t < 0.5) - y, alpha, (0, 10), 0.0, rtol=1e-11, atol=1e-11)
+    assert in_tolerances(solution.y, pulse_response(alpha, solution.t, 0.2, 0.5), 1e-11, 1e-11) < 10
+
+
 def test_either_side_may_own_a_breakpoint():
     runs = [
         fs.solve_fde(f, 0.3, (0, 2), 0.0, breakpoints=[1])
