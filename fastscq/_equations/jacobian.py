@@ -23,7 +23,9 @@ from .._support.views import Floats, Integers, Table
 
 _DIFFERENCE = 1.5e-8
 _TINY = 1e-300
+_ROUNDING = 1e-15
 STATE, SLOPE, _LENGTHS = range(3)
+_FORM, _TEST, _REPAIR = np.arange(3)  # not plain ints, for each of which Numba would compile another copy
 
 
 class Jacobian(Frame):
@@ -56,30 +58,35 @@ def _as_given(jacobian: Jacobian) -> None:
 
 
 @kernel(inner=True)
-def _difference(jacobian: Jacobian, group: Integers, share: float) -> bool:
-    """Move the group's columns by this share of their lengths. Returns whether any length was changed.
+def _difference(jacobian: Jacobian, group: Integers, stage: int) -> bool:
+    """Move the group's columns by their lengths, or by half for a test. Returns whether any length was changed.
 
-    The whole length gives the values. One that leaves f's domain is turned round. Half of it tests the values, and
-    where f is not linear over so long a step, the column's length becomes one on its own scale.
+    A length that leaves f's domain is turned round. Entries that are not linear over so long a step fail the test,
+    and are found again with a length on the column's own scale. The others stay, since rounding may hide them there.
     """
     state, slope, lengths = jacobian.work[STATE], jacobian.work[SLOPE], jacobian.work[_LENGTHS]
     call, values, changed = jacobian.call, jacobian.values, False
     for member in range(len(group)):
-        call.point[group[member]] += share * lengths[group[member]]
+        call.point[group[member]] += (0.5 if stage == _TEST else 1.0) * lengths[group[member]]
     jacobian.counts[0] += 1
     invoke(call, jacobian.t)
     for member in range(len(group)):
         j = group[member]
-        scale, is_good = 1 / (call.point[j] - state[j]), True
+        scale, own, is_good = 1 / (call.point[j] - state[j]), _DIFFERENCE * state[j], True
         call.point[j] = state[j]
         for entry in range(jacobian.starts[j], jacobian.starts[j + 1]):
-            quotient = (call.value[jacobian.rows[entry]] - slope[jacobian.rows[entry]]) * scale
-            if share == 1:
-                values[entry] = quotient
-            is_good &= abs(quotient - values[entry]) <= 0.01 * abs(quotient)
-        own = _DIFFERENCE * state[j]
-        if not is_good and (share == 1 or abs(own) > _TINY):
-            lengths[j], changed = -lengths[j] if share == 1 else own, True
+            row = jacobian.rows[entry]
+            rise = call.value[row] - slope[row]
+            if stage == _FORM:
+                values[entry] = rise * scale
+                is_good &= abs(values[entry]) < np.inf
+            elif stage == _TEST:
+                if abs(own) > _TINY and not abs(rise * scale - values[entry]) <= 0.01 * abs(rise * scale):
+                    values[entry], is_good = np.nan, False
+            elif values[entry] != values[entry]:
+                values[entry] = rise * scale if abs(rise) > _ROUNDING * abs(slope[row]) else 0.0
+        if not is_good:
+            lengths[j], changed = -lengths[j] if stage == _FORM else own, True
     return changed
 
 
@@ -100,10 +107,10 @@ def _by_differences(jacobian: Jacobian) -> None:
             length = larger(_DIFFERENCE * abs(value), least)
             lengths[group[member]] = -length if value < 0 else length
             is_long |= _DIFFERENCE * abs(value) > _TINY and length > 1e-3 * abs(value)
-        if _difference(jacobian, group, 1.0):
-            _difference(jacobian, group, 1.0)
-        if is_long and _difference(jacobian, group, 0.5):
-            _difference(jacobian, group, 1.0)
+        if _difference(jacobian, group, _FORM):
+            _difference(jacobian, group, _FORM)
+        if is_long and _difference(jacobian, group, _TEST):
+            _difference(jacobian, group, _REPAIR)
 
 
 def checked_square(name: str, value: Any, size: int) -> Any:
