@@ -20,6 +20,7 @@ from .operator import derivative_terms
 from .settings import Grid
 
 _MARGIN = np.exp([1e-3j, -1e-3j])  # a mode this near to a boundary is not judged
+_RESOLVED = 0.02  # of a time scale
 _SHIFTS = np.arange(-20, 21) / 20
 
 
@@ -67,6 +68,11 @@ class Discretisation:
         """Every rate within this angle of the negative axis is known to be damped."""
         order, coefficient = self.pairs[0]
         return stable_angle(self.scheme, order, self.form) if len(self.pairs) == 1 and coefficient > 0 else 0.0
+
+    def is_resolved(self, rate: float, h: float) -> bool:
+        """Whether the step is so short that no rate of this size fares otherwise than a zero one."""
+        order, coefficient = self.pairs[0]
+        return rate * h**order <= _RESOLVED**order * abs(coefficient)
 
     def amplified(self, rates: Array, h: float) -> Array:
         """For each rate lambda of `operator y = lambda y` (rows) and each side of the margin, whether y grows."""

@@ -65,7 +65,7 @@ def test_a_compiled_f_runs_without_python_and_compiles_no_loop(f, y0, args, monk
         erfcx(1), abs=1e-6
     )
     assert len(calls) < 1000  # through Python, every one of these results would be converted
-    assert len({frame for frame, _ in loop.advance.signatures}) == 1
+    assert len({frame for frame, _ in loop.kernel_for(np.size(y0))[0].signatures}) == 1
 
 
 @pytest.mark.parametrize("result", [1.0, (1, 2.0, 3, 4, 5), (1.0, 2.0), np.eye(3)], ids=repr)

@@ -51,7 +51,7 @@ def test_the_arrays_of_format_1_resume(alpha, form, tmp_path):
     del fields["newton"], fields["arrays"], arrays["matrix"], arrays["review"]
     arrays = {name: values for name, values in arrays.items() if not name.startswith("trail")}
     arrays["trend"] = np.array([np.diff(arrays["kept"], k, axis=0)[-1] for k in range(3)])
-    arrays |= {"newton": np.r_[1, 0, arrays.pop("noise")], "factors": np.eye(2), "pivots": np.arange(2)}
+    arrays |= {"newton": np.r_[1, 0, arrays.pop("noise")[0]], "factors": np.eye(2), "pivots": np.arange(2)}
     files.write(path, "checkpoint", fields, arrays)
     expected = _run("small", alpha=alpha, form=form).y
     np.testing.assert_allclose(_run("small", path, alpha=alpha).y, expected, rtol=0, atol=1e-10)

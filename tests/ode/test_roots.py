@@ -155,3 +155,10 @@ def test_a_state_that_is_spent_within_the_first_step(alpha, correction):
 def test_a_true_crossing_in_a_stiff_first_step_is_no_false_root():
     found = fs.solve_fde(lambda t, y: -1e6 * (y + 1) ** 3, 0.5, (0, 1), 1.0, steps=50, correction=None).y[-1]
     assert found == pytest.approx(-1 + (2e-6 / math.sqrt(math.pi)) ** (1 / 3), abs=1e-4)
+
+
+def test_a_jump_that_only_the_trial_grid_cannot_follow_does_not_warn():
+    def f(t, y):
+        return t + 3000 * (0.1 < t < 0.12) * (y - y**3 + 0.3)
+
+    assert fs.solve_fde(f, 0.9, (0, 1), 0.0, steps=50_000, t_eval=[0.119]).y[0] == pytest.approx(1.125, abs=0.002)

@@ -115,3 +115,23 @@ def test_one_blow_up_in_a_batch_is_an_error():
     start = np.r_[np.zeros(99), 1.0]
     with pytest.raises(fs.SolverError, match=r"t = 0\.17"):
         fs.solve_fde(lambda t, y: y * y, 0.5, (0, 1), start, steps=2000, jac_sparsity=scipy.sparse.eye_array(100))
+
+
+@pytest.mark.parametrize("size", [3, 41, 401])
+@pytest.mark.parametrize("correction", ["auto", "first-steps", None])
+def test_a_node_that_is_zero_by_symmetry(size, correction):
+    matrix, start = second_difference(size), np.sign(np.arange(size) - size // 2)
+    options = {"steps": 200, "jac_sparsity": matrix, "correction": correction}
+    solution = fs.solve_fde(lambda t, u: matrix @ u + 3 * (u - u**3), 0.7, (0, 1), start, **options)
+    np.testing.assert_allclose(solution.y, -solution.y[:, ::-1], rtol=0, atol=1e-11)
+    assert solution.stats.jacobians <= solution.stats.steps  # the start's own steps included
+
+
+@pytest.mark.parametrize("alpha", [0.2, 1])
+def test_a_complex_packet_whose_tails_are_hundreds_of_digits_down(alpha):
+    matrix, start = second_difference(21) / 5, np.exp(-300 * np.linspace(-1, 1, 21) ** 2)
+    problem = (lambda t, u: matrix @ u + 0.2j * abs(u) ** 2 * u), alpha, (0, 0.1), start
+    exact = fs.solve_fde(*problem, t_eval=[0.1], jac_sparsity=matrix, rtol=1e-8).y[-1]
+    solution = fs.solve_fde(*problem, steps=100, scheme=fs.BDF(3), jac_sparsity=matrix)
+    np.testing.assert_allclose(solution.y[-1], exact, rtol=0, atol=1e-6)
+    assert solution.stats.jacobians <= 200

@@ -10,7 +10,7 @@ from ..._support.errors import AccuracyWarning, warn
 from .start import slope_at_start
 from .stepper import OdeStepper
 
-_SHARE_OF_ERROR, _LEAST_SHARE = 0.02, 1e-14  # the time that may be lost, beside the span: the first times steps^-order
+_SHARE_OF_ERROR, _LEAST_SHARE = 0.04, 1e-14  # the time that may be lost, beside the span: the first times steps^-order
 _FEWEST_LEVELS, _FEWEST_STEPS = 7, 64
 _RUNG = 3  # levels between probes
 _SPIKE, _SAFE_STEPS = 4.3, 100.0
@@ -38,7 +38,7 @@ def _levels_for_spike(stepper: OdeStepper, usual: int, most: int) -> int:
             break
         last_length, masses = length, length * np.abs(slope)
         largest = np.maximum(largest, masses)
-        if (masses > _SPIKE * 2.0**-usual * largest).any():
+        if (masses > 2.0**-usual * largest).any():
             needed = max(needed, level + _RUNG)
     is_singular = not np.isfinite(slope_at_start(stepper)).all()
     if is_singular and (masses > _LOST_MASS * stepper.grid.steps * largest).any():

@@ -4,6 +4,8 @@ The derivative form equates the operator on y with the interpolation of f; the i
 with the interpolation of y less its free term. Either way, a step is y = base + gain * f(t, y).
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..._history.block import copy, past_narrow, push_narrow
@@ -54,17 +56,17 @@ class Loop(Frame):
     trace: Table  # if not empty, a row for each step: its unknown, and with a shift what is interpolated
 
 
-@kernel()
+@kernel(compact=True)
 def open_terms(state: OperatorState) -> None:
     open_step(state, len(state.known))
 
 
-@kernel()
+@kernel(compact=True)
 def close_terms(state: OperatorState) -> None:
     close_step(state, len(state.known))
 
 
-@kernel()
+@kernel(compact=True)
 def interpolate(loop: Loop) -> None:
     size, trace = len(loop.taken), loop.trace
     take(loop.interpolation, size, loop.taken)
@@ -72,8 +74,7 @@ def interpolate(loop: Loop) -> None:
         copy(trace[loop.control[STEP] + 1][size:], loop.taken, size)
 
 
-@kernel()
-def advance(loop: Loop, narrow: tuple[int, ...]) -> int:
+def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
     """Take a step for each slot. `narrow` is empty, or as long as the state, whose size the compiler then knows."""
     size = larger(len(narrow), 0) if len(narrow) else len(loop.rows[0])
     operator, review, newton = loop.operator, loop.review, loop.review.newton
@@ -89,7 +90,10 @@ def advance(loop: Loop, narrow: tuple[int, ...]) -> int:
         degree, is_plain = review.degree, n % rv.ROUTINE != 0 and n > review.alert
         for i in range(size):
             guess = rows[AHEAD, i]
-            if guess * rows[STATE, i] < 0 and abs(guess) > rv.KNOWN_REACH * rows[rv.ABOVE + (guess < 0), i]:
+            if (
+                guess * rows[STATE, i] < 0
+                and abs(guess) > rv.KNOWN_REACH * rows[rv.ABOVE + (guess < 0), i] + rows[rv.FLOOR, i]
+            ):
                 guess, is_plain = rv.NEAR_ZERO * rows[STATE, i], False  # f may end at zero, or have a pole beyond
             work[GUESS, i] = work[Y, i] = guess
         is_evaluated = newton.is_factored and not is_explicit
@@ -183,3 +187,13 @@ def advance(loop: Loop, narrow: tuple[int, ...]) -> int:
         if control[STOP]:
             break
     return SOLVED
+
+
+_compact, _unrolled = kernel(compact=True)(_advance), kernel()(_advance)
+
+
+def kernel_for(size: int) -> tuple[Any, tuple[int, ...]]:
+    """The loop for states of this size, and its second argument."""
+    if size > nt.NARROW:
+        return _compact, ()
+    return _compact if size == 1 else _unrolled, (0,) * size

@@ -16,13 +16,16 @@ from ..._support.callback import invoke
 from ..._support.checks import Array
 from ..._support.frame import Frame, Hook, run
 from ..._support.jit import kernel
-from ..._support.native import fma, larger
+from ..._support.native import fma, larger, smaller
 from ..._support.views import Floats, Integers, Table, with_columns
 
 SOLVED, NOT_FINITE, NOT_CONVERGED, WRONG_BRANCH = range(4)
 NARROW = 4  # up to this size, loops are unrolled and the matrix is inverted
 # The rows of `work`. NEXT is the slope after the update, and NOISE the rounding of f beside the largest component.
-GAIN, INVERSE_GAIN, BASE, GUESS, Y, SLOPE, VALUE, UPDATE, NEXT, NOISE, _LAST_SLOPE, _LAST_UPDATE, INVERSE = range(13)
+# DAMPING is about the factor by which the matrix shrinks a component's residual.
+GAIN, INVERSE_GAIN, BASE, GUESS, Y, SLOPE, VALUE, UPDATE, NEXT, NOISE, DAMPING, _LAST_SLOPE, _LAST_UPDATE, INVERSE = (
+    range(14)
+)
 
 SLOW_RATE = 0.3
 _ROUNDING = 8 * float(np.finfo(float).eps)
@@ -47,17 +50,27 @@ class Newton(Frame):
     is_folded: bool  # the determinant has turned negative
     may_outgrow: bool  # an even number of modes may have turned, which the determinant does not show
     most_uses: int  # of one matrix in one step
+    renew: Hook
     factorise: Hook  # the matrix of the Jacobian's values
     call: Call
     counts: Integers
     jacobian: Jacobian
     system: RealSystem
     identity: Floats
+    rows: Integers
     columns: Integers
     starts: Integers
 
 
-@kernel()
+@kernel(inline=True)
+def largest_size(work: Table) -> float:
+    scale = _TINY
+    for i in range(len(work[Y])):
+        scale = larger(scale, abs(work[Y, i]) + abs(work[BASE, i]))
+    return scale
+
+
+@kernel(compact=True)
 def _invert(newton: Newton) -> None:
     work, system, size = newton.work, newton.system, len(newton.work[0])
     for j in range(size):
@@ -74,6 +87,32 @@ def _invert(newton: Newton) -> None:
         run(system.solve)
         for i in range(size):
             work[INVERSE + j, i] = system.vector[i]
+
+
+@kernel(compact=True)
+def _renew(newton: Newton) -> None:
+    """The matrix at Y, where f is VALUE.
+
+    A component that is nearly zero because its neighbours cancel, as at a node, is known only to their rounding.
+    """
+    work, jacobian, values = newton.work, newton.jacobian, newton.system.values
+    inflow, damping, scale, reach = work[UPDATE], work[DAMPING], largest_size(work), 0.0
+    for i in range(len(inflow)):
+        jacobian.work[form.STATE, i], jacobian.work[form.SLOPE, i], inflow[i] = work[Y, i], work[VALUE, i], 0.0
+        reach = larger(reach, abs(work[GAIN, i] * work[VALUE, i]))
+    jacobian.t, jacobian.reach = newton.t, reach
+    run(jacobian.form)
+    for entry in range(len(values)):
+        i, j = newton.rows[entry], newton.columns[entry]
+        derivative = jacobian.values[entry] if abs(jacobian.values[entry] * work[GAIN, j]) < np.inf else 0.0
+        values[entry] = newton.identity[entry] - derivative * work[GAIN, j]
+        if i == j:
+            damping[i] = 1 + abs(derivative * work[GAIN, i])
+        else:
+            inflow[i] += abs(work[GAIN, i] * derivative * work[Y, j])
+    for i in range(len(inflow)):
+        work[NOISE, i] = larger(work[NOISE, i], _ROUNDING * smaller(inflow[i] / damping[i] / scale, 1.0))
+    run(newton.factorise)
 
 
 @kernel(inline=True)
@@ -127,10 +166,10 @@ def correct(newton: Newton, size: int) -> tuple[float, float, bool]:
     return change if finite else np.inf, longest, sure
 
 
-@kernel()
+@kernel(compact=True)
 def _iterate(newton: Newton) -> None:
     """With a new Jacobian, which is renewed when it stops serving. Then steps are halved until they help."""
-    work, jacobian, size = newton.work, newton.jacobian, len(newton.work[0])
+    work, size = newton.work, len(newton.work[0])
     for i in range(size):
         work[Y, i] = work[GUESS, i] if work[GAIN, i] else work[BASE, i]
         work[SLOPE, i] = (work[GUESS, i] - work[BASE, i]) * work[INVERSE_GAIN, i]
@@ -139,22 +178,13 @@ def _iterate(newton: Newton) -> None:
     for _ in range(_MOST_ITERATIONS):
         if not is_evaluated:
             evaluate(newton, size)
-        finite, scale, reach, is_evaluated = True, _TINY, 0.0, False
+        finite, scale, is_evaluated = True, largest_size(work), False
         for i in range(size):
             finite &= abs(work[VALUE, i] - work[SLOPE, i]) < np.inf
-            scale = larger(scale, abs(work[Y, i]) + abs(work[BASE, i]))
-            reach = larger(reach, abs(work[GAIN, i] * work[VALUE, i]))
         newton.outcome = NOT_CONVERGED if finite else NOT_FINITE
         is_fresh = finite and not newton.is_factored
         if is_fresh:
-            for i in range(size):
-                jacobian.work[form.STATE, i], jacobian.work[form.SLOPE, i] = work[Y, i], work[VALUE, i]
-            jacobian.t, jacobian.reach = newton.t, reach
-            run(jacobian.form)
-            for entry in range(len(newton.columns)):
-                product = jacobian.values[entry] * work[GAIN, newton.columns[entry]]
-                newton.system.values[entry] = newton.identity[entry] - (product if abs(product) < np.inf else 0.0)
-            run(newton.factorise)
+            run(newton.renew)
             previous, uses = np.inf, 0
         if not newton.is_factored:
             return
@@ -199,12 +229,14 @@ def new_newton(call: Call, jacobian: Jacobian, pattern: Pattern, tol: float, cou
         work=np.zeros((INVERSE + NARROW, pattern.size)),
         iterate=Hook(_iterate),
         most_uses=min(3 + cost, _MOST_USES),
+        renew=Hook(_renew),
         factorise=Hook(_invert),
         call=call,
         counts=counts,
         jacobian=jacobian,
         system=new_system(pattern, float, 1, ITERATED_GROWTH, tracks_sign=True),
         identity=pattern.identity,
+        rows=pattern.rows,
         columns=pattern.columns,
         starts=pattern.starts,
     )

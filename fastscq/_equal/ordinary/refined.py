@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._rules.rule import finite_order
 from ..._run.integrator import StepError
+from ..._support.checks import Array
 from ..._support.memory import require_memory
 from .. import corrections
 from ..corrections import Plan, Start
@@ -38,7 +39,7 @@ class _Level:
             f"the finer first steps of {width} unknowns",
             "use correction='first-steps', or leave steps out for error control",
         )
-        self._stepper, self._scratch, self._width = stepper, scratch, width
+        self._stepper, self._width = stepper, width
         self.plan = Plan(corrections.REFINED, [()] * len(scratch.terms))
         self._trace = np.zeros((2 * span + 1, width * (1 + stepper.is_shifted)))
         self._unknowns, self._interpolated = self._trace[:, :width], self._trace[::2, width:]
@@ -49,14 +50,19 @@ class _Level:
     def run(self, start: Start) -> None:
         stepper, first = self._stepper, len(start.states)
         stepper.begin(start)
-        depth = len(stepper.operator.taylor)
-        self._unknowns[:first] = (
-            corrections.differenced(start.signal, depth) if start.unknowns is None else start.unknowns
-        )
+        if start.unknowns is None:
+            self._unknowns[:first] = corrections.differenced(start.signal, len(stepper.operator.taylor))
+        else:
+            self._unknowns[:first] = start.unknowns
         self.states[: (first + 1) // 2] = start.states[::2]
         if stepper.is_shifted:
             self._trace[:first, self._width :] = start.interpolated
         stepper.advance(_EVEN_STEPS[first : stepper.grid.steps + 1], self.states, self._trace)
+
+    def whole_steps(self, level: int) -> Array:
+        """The states reached at the run's own steps."""
+        stride = min(1 << (level - 1), len(self.states))
+        return self.states[: self._stepper.step // 2 + 1 : stride].copy()
 
     def next_start(self) -> Start:
         """For twice the step."""
@@ -67,7 +73,8 @@ class _Level:
 
 def refined_start(stepper: OdeStepper, scratch: Operator) -> Start:
     """The first steps, or all of a few. The stepper is left on its own grid."""
-    grid, operator, (levels, slope) = stepper.grid, stepper.operator, finest_level(stepper)
+    grid, operator = stepper.grid, stepper.operator
+    levels, slope = finest_level(stepper)
     span = span_for(grid.steps, len(operator.taylor))
     tables, start = _Level(stepper, scratch, span), None
     try:
@@ -78,11 +85,11 @@ def refined_start(stepper: OdeStepper, scratch: Operator) -> Start:
             start = start or frozen_start(stepper, tables.plan, slope)
             tables.run(start)
             if fine.steps == grid.steps << level:
-                states = tables.states[: fine.steps // 2 + 1 : 1 << level - 1].copy()
+                states = tables.whole_steps(level)
                 return Start(tables.plan, np.zeros_like(states), np.zeros_like(states), states)
             start = tables.next_start()
     except StepError as error:
-        error.states = tables.states[: stepper.step // 2 + 1 : min(1 << level - 1, 2 * span)].copy()
+        error.states = tables.whole_steps(level)
         raise
     finally:
         stepper.move_to(grid, operator)

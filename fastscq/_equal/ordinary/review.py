@@ -6,12 +6,13 @@ from ..._support.frame import Frame, Hook, run
 from ..._support.jit import kernel
 from ..._support.native import fma, larger
 from ..._support.views import Table
-from .newton import BASE, GAIN, GUESS, NEXT, NOISE, SOLVED, VALUE, Newton, Y, evaluate
+from .newton import BASE, DAMPING, GAIN, GUESS, NEXT, NOISE, SOLVED, VALUE, Newton, Y, evaluate, largest_size
 
 # The rows of `rows`. AHEAD is the next guess. A miss is how far a state is from its prediction:
 # RECENT fades with every step, and PEAK does not.
 # ABOVE and BELOW are how far from zero a component is known to have gone safely after crossing it.
-ABOVE, BELOW, RECENT, PEAK, STATE, AHEAD, TREND = range(7)
+# Below its FLOOR, a component is noise.
+FLOOR, ABOVE, BELOW, RECENT, PEAK, STATE, AHEAD, TREND = range(8)
 HIGHEST_DEGREE = 7
 ROWS = TREND + HIGHEST_DEGREE + 1
 ROUTINE = 64  # every so many steps are reviewed in any case
@@ -20,6 +21,7 @@ NEAR_ZERO = 1e-14  # of a component: where a guess stops before it changes sign
 KNOWN_REACH = 4.0
 _INNER = 0.382  # where a chord is tested; the middle could be a point of symmetry
 _ALERT_STEPS = 2
+_ABOVE_NOISE, _TINY = 100.0, 1e-290
 _NOISE_FADING = 0.99
 # Misses are soon forgotten, unless that has made more than a small share of the steps surprising, as noise does.
 _QUICK_FADING, _SLOW_FADING, _INSPECTED_SHARE = 0.5, 0.97, 64
@@ -47,7 +49,7 @@ class Review(Frame):
     watch_growth: Hook
 
 
-@kernel()
+@kernel(compact=True)
 def inspect(review: Review) -> None:
     """Whether f bends so much between a state and a root that another root, or a pole, may lie between them.
 
@@ -60,17 +62,18 @@ def inspect(review: Review) -> None:
             work[Y, i] = fma(turn * _INNER, chord[1, i] - near, near)
             chord[2, i] = work[VALUE, i]
         evaluate(newton, size)
-    is_bent = False
+    is_bent, noise = False, _ABOVE_NOISE * largest_size(work)
     for i in range(size):
-        gain, length = abs(work[GAIN, i]), abs(chord[1, i] - chord[0, i])
+        gain, length = abs(work[GAIN, i]) / work[DAMPING, i], abs(chord[1, i] - chord[0, i])
         rise = chord[3, i] - chord[2, i]
         bend = gain * abs(work[VALUE, i] - fma(_INNER, rise, chord[2, i]))
-        is_visible = bend > 1e-6 * length + 1e-10 * abs(chord[1, i]) + 1e-12 * abs(gain * chord[3, i])
+        rounding = 1e-10 * abs(chord[1, i]) + 1e-12 * abs(gain * chord[3, i]) + fma(noise, work[NOISE, i], _TINY)
+        is_visible = bend > 1e-6 * length + rounding
         is_bent |= is_visible & (bend > 0.3 * gain * abs(rise) or bend > 0.1 * (length + gain * abs(rise)))
     review.is_bent = is_bent
 
 
-@kernel()
+@kernel(compact=True)
 def review_step(review: Review) -> None:
     newton, rows, chord, size = review.newton, review.rows, review.chord, len(review.rows[0])
     work, degree = newton.work, review.degree
@@ -87,18 +90,20 @@ def review_step(review: Review) -> None:
     is_surprising = has_crossed = has_grown = False
     worst = highest = next_highest = lowest = 0.0
     fading = _QUICK_FADING if review.inspections < _INSPECTED_SHARE + review.step // _INSPECTED_SHARE else _SLOW_FADING
+    noise = _ABOVE_NOISE * largest_size(work)
     is_due = review.step % review.stride == 0
     for i in range(size):
         last, y = rows[STATE, i], fma(work[GAIN, i], work[NEXT, i], work[BASE, i])
         chord[0, i], chord[1, i], chord[3, i] = last, y, work[NEXT, i]
+        rows[FLOOR, i] = floor = fma(noise, work[NOISE, i], _TINY)
         miss, recent = abs(y - rows[TREND, i]), rows[RECENT, i]
-        is_surprising |= (miss > 2 * recent) & (miss > 1e-5 * abs(y - last) + 1e-10 * abs(y))
-        rows[RECENT, i] = larger(miss, fading * recent if recent > 1e-290 else 0.0)
+        is_surprising |= (miss > 2 * recent) & (miss > 1e-5 * abs(y - last) + 1e-10 * abs(y) + floor)
+        rows[RECENT, i] = larger(miss, fading * recent if recent > _TINY else 0.0)
         reach = rows[ABOVE + (y < 0), i]
-        has_crossed |= ((last * y < 0) | (reach > 0)) & (abs(y) > KNOWN_REACH * reach)
-        has_grown |= (miss > 2 * rows[PEAK, i]) & (miss > 1e-7 * abs(y))
-        work[NOISE, i] = _NOISE_FADING * work[NOISE, i] if work[NOISE, i] > 1e-290 else 0.0
-        weight = 1 / (abs(y) + abs(work[BASE, i]) + abs(last) + 1e-290)
+        has_crossed |= ((last * y < 0) | (reach > 0)) & (abs(y) > KNOWN_REACH * reach + floor)
+        has_grown |= (miss > 2 * rows[PEAK, i]) & (miss > 1e-7 * abs(y) + floor)
+        work[NOISE, i] = _NOISE_FADING * work[NOISE, i] if work[NOISE, i] > _TINY else 0.0
+        weight = 1 / (abs(y) + abs(work[BASE, i]) + abs(last) + 1e10 * floor)
         worst, lowest = larger(worst, weight * miss), larger(lowest, weight * abs(rows[TREND + 1, i]))
         highest = larger(highest, weight * abs(rows[TREND + degree, i]))
         next_highest = larger(next_highest, weight * abs(rows[TREND + larger(degree - 1, 0), i]))

@@ -4,9 +4,10 @@ That state solves the step's equation for another base. The base is moved to the
 is nearly straight along each, which no jump to another root or across a pole is.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..._equations.equation import Equation
 from ..._support.checks import Array
 from ..._support.errors import AccuracyWarning, warn
 from ..._support.frame import Hook
@@ -21,12 +22,12 @@ _FREE_ALARMS = 16
 class Continuation:
     """The `follow` hook of a review. It holds parts of the review and not the review, so that no circle keeps them."""
 
-    def __init__(self, review: Review, equation: Equation) -> None:
-        self._equation = equation
+    def __init__(self, review: Review, check_f: Callable[[float, Array], None]) -> None:
+        self._check_f = check_f  # raises if f itself is at fault
         self._newton, self._last, self._chord = review.newton, review.rows[STATE], review.chord
         self._muted = review.cell("muted")
         self._stretch: Review | None = None
-        self.false_alarms, self._has_warned = 0, False
+        self.false_alarms, self._has_warned, self.is_quiet = 0, False, False
 
     def _is_straight(self, near: Array, root: Array) -> bool:
         if self._stretch is None:
@@ -37,11 +38,12 @@ class Continuation:
         self._stretch.run("inspect")
         return not self._stretch.is_bent
 
-    def bends_between(self, t: float, state: Array, root: Array) -> bool:
-        """For a step that was solved elsewhere."""
-        self._newton.t = t
-        self._newton.work[NEXT] = _slope_at(self._newton, root)
-        return not self._is_straight(state, root)
+    def settle(self, state: Array) -> None:
+        """Follow up a solve that no review has seen, which began at this state."""
+        work = self._newton.work
+        self._last[:], self._chord[1] = state, work[BASE] + work[GAIN] * work[NEXT]
+        if self._newton.outcome != SOLVED or not self._is_straight(state, self._chord[1]):
+            self()
 
     def _traced(self, slope: Array) -> tuple[Array | None, float]:
         """The root at the end of the branch, and how fast the branch moved at last."""
@@ -81,9 +83,9 @@ class Continuation:
         if root is not None and (np.abs(root - chord[1]) > 1e-6 * length + 1e-9 * np.abs(root)).any():
             chord[1], self.false_alarms, self._muted[0] = root, 0, 0
             return
-        if root is None and speed > _FOLD * length.max() and not self._has_warned:
+        if root is None and speed > _FOLD * length.max() and not (self._has_warned or self.is_quiet):
             self._has_warned = True
-            self._equation.require_repeatable(newton.t, self._last)
+            self._check_f(newton.t, self._last)
             warn(
                 f"at t = {newton.t:.10g} the solution jumps, faster than a step can follow, and the step may have "
                 "taken the wrong root; take more steps, or leave steps out for error control",

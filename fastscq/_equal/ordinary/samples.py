@@ -15,7 +15,7 @@ class _Samples(Frame):
     rows: Table  # a time, then a state that the result replaces
 
 
-@kernel()
+@kernel(compact=True)
 def _evaluate(samples: _Samples) -> None:
     call, rows = samples.call, samples.rows
     for k in range(len(rows)):

@@ -11,13 +11,13 @@ from ..._operators.corrections import fitted_polynomial
 from ..._rules.rule import finite_order, interpolation_rule
 from ..._support.adapter import Call
 from ..._support.checks import Array
-from ..._support.errors import AccuracyWarning, warn
 from ..._support.frame import Hook
 from ..._support.memory import require_memory
 from .. import corrections
 from ..corrections import Plan, Start
 from . import newton
-from .review import NEAR_ZERO
+from .review import new_review
+from .roots import Continuation
 from .stepper import OdeStepper
 
 _START_TOL = 1e-14  # starting weights amplify what the iteration leaves
@@ -99,8 +99,8 @@ class _Together:
         self._equation.counts[1] += len(blocks)
         self.values[:] = self._factors * blocks[self._column_steps, self._entries]
 
-    def solve(self, base: Array, guess: Array) -> tuple[int, Array]:
-        """The outcome, and U with steps as rows."""
+    def solve(self, base: Array, guess: Array, is_guarded: bool = False) -> tuple[int, Array]:
+        """The outcome, and U with steps as rows. A guarded root is the one that continues the guess."""
         if not np.isfinite(base).all():
             return newton.NOT_FINITE, base
         call = Call(point=self.point.ravel(), value=self.value.ravel(), evaluate=Hook(self.evaluate))
@@ -108,33 +108,12 @@ class _Together:
         frame = newton.new_newton(call, jacobian, self.pattern, _START_TOL, np.zeros(2, np.int64))
         frame.work[[newton.GAIN, newton.INVERSE_GAIN]] = 1.0
         frame.work[newton.BASE] = base.T.ravel()
+        frame.t = self._times[-1]
         newton.solved(frame, guess.T.ravel())
+        if is_guarded:
+            check_f = self._equation.require_repeatable
+            Continuation(new_review(frame, 0), lambda t, _: check_f(t, guess[-1])).settle(guess.T.ravel())
         return frame.outcome, frame.work[newton.NEXT].reshape(self.point.shape).T
-
-
-def _has_false_root(stepper: OdeStepper, times: Array, states: Array) -> bool:
-    """Whether a step crosses zero where f is far from straight, as it is at a pole just beyond."""
-    crossings = np.flatnonzero((states[:-1] * states[1:] < 0).any(axis=1))
-    return any(stepper.continuation.bends_between(times[n + 1], states[n], states[n + 1]) for n in crossings)
-
-
-def _guarded_change(stepper: OdeStepper, together: _Together, times: Array, base: Array, free: Array) -> Array:
-    """What f adds to the base. A root that may lie beyond a pole is sought again from the near side of zero."""
-    outcome, change = together.solve(base, free[1:])
-    if outcome != newton.SOLVED:
-        raise stepper.failure(outcome, 1, free[1])
-    states = np.concatenate([free[:1], base + change])
-    if not _has_false_root(stepper, times, states):
-        return change
-    outcome, other = together.solve(base, np.where(states * free[0] < 0, NEAR_ZERO * free[0], states)[1:])
-    if outcome == newton.SOLVED:
-        return other
-    warn(
-        "the first steps cross zero where f bends sharply, and may have taken a false root; "
-        "use correction='auto', or take more steps",
-        AccuracyWarning,
-    )
-    return change
 
 
 class _FirstSteps:
@@ -197,7 +176,10 @@ class _FirstSteps:
 
 def solved_start(stepper: OdeStepper, plan: Plan) -> Start:
     steps = _FirstSteps(stepper, plan)
-    return steps.start(_guarded_change(stepper, steps.together, steps.times, steps.base, steps.free))
+    outcome, change = steps.together.solve(steps.base, steps.free[1:], is_guarded=True)
+    if outcome != newton.SOLVED:
+        raise stepper.failure(outcome, 1, steps.free[1])
+    return steps.start(change)
 
 
 def tried_start(stepper: OdeStepper, plan: Plan) -> Start | None:
@@ -210,7 +192,7 @@ def tried_start(stepper: OdeStepper, plan: Plan) -> Start | None:
     if outcome != newton.SOLVED:
         return None
     start = steps.start(change)
-    return None if _has_false_root(stepper, steps.times, start.states) else start
+    return None if (start.states * start.states[0] < 0).any() else start  # a pole may lie just beyond zero
 
 
 def frozen_start(stepper: OdeStepper, plan: Plan, slope: Array) -> Start:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._rules.rule import interpolation_rule
+from ..._rules.rule import finite_order, interpolation_rule
 from ..._run.integrator import StepError
 from ..._support.checks import Array
 from ..._support.errors import StabilityWarning, warn
@@ -42,6 +42,7 @@ _FAILURES = {
 }
 _NO_ROWS = np.zeros((0, 0))
 _FIRST_DEGREE = 4
+_STORED_ROWS = 24  # of a refined start; enough to prime any scheme and order
 
 
 @functools.cache
@@ -80,14 +81,13 @@ class OdeStepper(Stepper):
                 "use another shift, or the derivative form"
             )
         equation, linearisation = self.equation, self.equation.linearisation
-        jacobian = problem.watch.frame
         self.newton = newton.new_newton(
-            equation.f.frame, jacobian, linearisation.pattern, problem.settings.tol, equation.counts
+            equation.f.frame, problem.watch.frame, linearisation.pattern, problem.settings.tol, equation.counts
         )
         self.gain = self.newton.work[newton.GAIN]
         self._review = review.new_review(self.newton, grid.steps)
-        self.continuation = Continuation(self._review, equation)
-        self._review.follow = Hook(self.continuation)
+        self._continuation = Continuation(self._review, equation.require_repeatable)
+        self._review.follow = Hook(self._continuation)
         self._watcher = _Watcher(problem.watch, self._review)
         if problem.watch.is_needed:
             self._review.watch = Hook(self._watcher.stability)
@@ -95,7 +95,7 @@ class OdeStepper(Stepper):
             self._review.watch_growth = Hook(self._watcher.growth)
         self.taylor = equation.derivatives.copy()
         self._loop = self._new_loop()
-        self._narrow = (0,) * self.width if self.width <= newton.NARROW else ()
+        self._kernel, self._narrow = loop.kernel_for(self.width)
         self._attach(self.operator)
         self.move_to(grid, self.operator)
         problem.linearise_start(self.gain)
@@ -149,12 +149,14 @@ class OdeStepper(Stepper):
 
     @contextlib.contextmanager
     def visiting(self, grid: Grid, operator: Operator) -> Iterator[None]:
-        """Move to another grid for a while, on which stability is not judged."""
+        """Move to another grid for a while, on which nothing is warned of."""
         home = self.grid, self.operator
+        was_quiet, self._continuation.is_quiet = self._continuation.is_quiet, True
         self.move_to(grid, operator, math.inf)
         try:
             yield
         finally:
+            self._continuation.is_quiet = was_quiet
             self.move_to(*home)
 
     def free_terms(self, steps: Array) -> Array:
@@ -191,7 +193,7 @@ class OdeStepper(Stepper):
         frame.slots = slots
         if kept is not frame.kept or trace is not frame.trace:
             frame.kept, frame.trace = kept, trace
-        outcome = loop.advance(frame, self._narrow)
+        outcome = self._kernel(frame, self._narrow)
         if outcome != newton.SOLVED:
             raise self.failure(outcome, self.step + 1, self.state)
 
@@ -204,27 +206,36 @@ class OdeStepper(Stepper):
     def _changing_arrays(self) -> dict[str, Array]:
         own = {
             "review": self._review.rows,
-            "noise": self.newton.work[newton.NOISE],
+            "noise": self.newton.work[newton.NOISE : newton.DAMPING + 1],
             "matrix": self.newton.system.values,
         }
         return super()._changing_arrays() | own
 
     def snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
         fields, arrays = super().snapshot()
+        if self.start.plan.name == corrections.REFINED and self.step >= len(self.start.states):
+            # The histories hold all that it leaves, and its many rows would be most of the file.
+            arrays |= {name: rows[-_STORED_ROWS:] for name, rows in arrays.items() if name.startswith("start.")}
         fields["newton"] = {
+            "guards_branch": self.newton.guards_branch,
             "is_factored": self.newton.is_factored,
             **{name: getattr(self._review, name) for name in review.LASTING},
-            "false_alarms": self.continuation.false_alarms,
+            "false_alarms": self._continuation.false_alarms,
             "warning": self.problem.watch.warning,
         }
         return fields, arrays
 
     def _from_format_1(self, arrays: Mapping[str, Array]) -> tuple[dict[str, Any], dict[str, Array]]:
         """It holds the differences of the state, and the noise after two flags. Its factors are made anew."""
+        width, degree = self.width, min(max(finite_order(self.rule), 2), 5)
+        shapes = {"trend": (degree + 1, width), "factors": (width, width), "pivots": (width,), "newton": (width + 2,)}
+        if any(arrays[name].shape != shape for name, shape in shapes.items()):
+            raise ValueError("its arrays do not match the problem")
         rows = np.zeros_like(self._review.rows)
-        rows[[review.STATE, review.AHEAD, review.TREND]] = arrays["trend"][0].reshape(self.width)
+        rows[[review.STATE, review.AHEAD, review.TREND]] = arrays["trend"][0]
+        noise = np.array([arrays["newton"][2:], np.ones(width)])
         fields = dict.fromkeys(("is_factored", "false_alarms", "warning", *review.LASTING), 0)
-        return fields, {**arrays, "review": rows, "noise": arrays["newton"][2:], "matrix": self.newton.system.values}
+        return fields, {**arrays, "review": rows, "noise": noise, "matrix": self.newton.system.values}
 
     def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         own, arrays = (fields["newton"], arrays) if "newton" in fields else self._from_format_1(arrays)
@@ -233,7 +244,8 @@ class OdeStepper(Stepper):
             raise ValueError("its degree of extrapolation is out of range")
         for name in review.LASTING:
             setattr(self._review, name, own[name])
-        self.continuation.false_alarms, self.newton.is_factored = int(own["false_alarms"]), False
+        self._continuation.false_alarms, self.newton.is_factored = int(own["false_alarms"]), False
+        self.newton.guards_branch = own.get("guards_branch", self.newton.guards_branch)
         if own["is_factored"]:
             self.newton.run("factorise")
         if own["warning"] and not self.problem.watch.warning:

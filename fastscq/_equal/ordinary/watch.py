@@ -45,9 +45,15 @@ class Watch:
         return jacobian.values.copy()
 
     def _is_news(self, values: Array, h: float) -> bool:
+        """Whether the last judgement, if there was one, may not hold for this Jacobian and step."""
         judged_h, judged = self._judged
-        if h == judged_h and (np.abs(values - judged) <= _NOTABLE_CHANGE * np.abs(judged)).all():
-            return False
+        sizes = np.bincount(self.pattern.rows, np.abs(values))
+        if len(judged):
+            if all(method.is_resolved(sizes[part].max(), h) for method, part in self._blocks):
+                return False
+            changes = np.bincount(self.pattern.rows, np.abs(values - judged))
+            if h == judged_h and (changes <= _NOTABLE_CHANGE * sizes).all():
+                return False
         self._judged = h, values
         return True
 
