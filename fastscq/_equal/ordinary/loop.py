@@ -76,6 +76,7 @@ def interpolate(loop: Loop) -> None:
 
 def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
     """Take a step for each slot. `narrow` is empty, or as long as the state, whose size the compiler then knows."""
+    # `larger` makes the constant a plain integer, so that the kernels below are compiled once for all sizes.
     size = larger(len(narrow), 0) if len(narrow) else len(loop.rows[0])
     operator, review, newton = loop.operator, loop.review, loop.review.newton
     own, rows, work = with_columns(loop.rows, size), with_columns(review.rows, size), with_columns(newton.work, size)
@@ -90,15 +91,14 @@ def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
         degree, is_plain = review.degree, n % rv.ROUTINE != 0 and n > review.alert
         for i in range(size):
             guess = rows[AHEAD, i]
-            if (
-                guess * rows[STATE, i] < 0
-                and abs(guess) > rv.KNOWN_REACH * rows[rv.ABOVE + (guess < 0), i] + rows[rv.FLOOR, i]
-            ):
+            safe_reach = fma(rv.KNOWN_REACH, rows[rv.ABOVE + (guess < 0), i], rows[rv.FLOOR, i])
+            if guess * rows[STATE, i] < 0 and abs(guess) > safe_reach:
                 guess, is_plain = rv.NEAR_ZERO * rows[STATE, i], False  # f may end at zero, or have a pole beyond
             work[GUESS, i] = work[Y, i] = guess
         is_evaluated = newton.is_factored and not is_explicit
         if is_evaluated:  # first, so that the processor can do it beside the end of the last step
             evaluate(newton, size)
+
         for k in range(TREND + degree - 1, TREND - 1, -1):
             for i in range(size):
                 rows[k, i] += rows[k + 1, i]
@@ -113,9 +113,14 @@ def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
             total = -loop.interpolation.pending[0, i] if is_shifted else 0.0
             for k in range(len(forcing)):
                 total = fma(factors[k, index], forcing[k, i], total)
-            anchor = loop.g.value[i] if loop.has_g else taylor[len(taylor) - 1, i] if is_integral else table[0, i]
-            for k in range(len(taylor) - 2 if is_integral else -1, -1, -1):
-                anchor = fma(anchor, n, taylor[k, i])
+            if not is_integral:
+                anchor = table[0, i]
+            elif loop.has_g:
+                anchor = loop.g.value[i]
+            else:
+                anchor = taylor[len(taylor) - 1, i]
+                for k in range(len(taylor) - 2, -1, -1):
+                    anchor = fma(anchor, n, taylor[k, i])
             own[ANCHOR, i] = anchor
             own[CHANGE, i] = change = own[WEIGHT, i] * (known[i] + total)
             work[BASE, i] = base = anchor + change

@@ -15,6 +15,7 @@ from .newton import BASE, DAMPING, GAIN, GUESS, NEXT, NOISE, SOLVED, VALUE, Newt
 FLOOR, ABOVE, BELOW, RECENT, PEAK, STATE, AHEAD, TREND = range(8)
 HIGHEST_DEGREE = 7
 ROWS = TREND + HIGHEST_DEGREE + 1
+LAST, ROOT, _NEAR_SLOPE, ROOT_SLOPE = range(4)  # the rows of `chord`
 ROUTINE = 64  # every so many steps are reviewed in any case
 
 NEAR_ZERO = 1e-14  # of a component: where a guess stops before it changes sign
@@ -42,7 +43,7 @@ class Review(Frame):
     inspections: int
     is_bent: bool
     has_crossed: bool
-    chord: Table  # a state, a root, and f at both
+    chord: Table
     inspect: Hook
     follow: Hook
     watch: Hook
@@ -55,21 +56,27 @@ def inspect(review: Review) -> None:
 
     Beside a pole at a tiny distance from zero, f looks flat from either side. So the chord then starts at zero.
     """
-    newton, chord, work, size = review.newton, review.chord, review.newton.work, len(review.chord[0])
+    newton, chord, work, size = review.newton, review.chord, review.newton.work, len(review.chord[ROOT])
     for turn in range(2):
         for i in range(size):
-            near = NEAR_ZERO * chord[0, i] if review.has_crossed and chord[0, i] * chord[1, i] < 0 else chord[0, i]
-            work[Y, i] = fma(turn * _INNER, chord[1, i] - near, near)
-            chord[2, i] = work[VALUE, i]
+            near = chord[LAST, i]
+            if review.has_crossed and near * chord[ROOT, i] < 0:
+                near *= NEAR_ZERO
+            work[Y, i] = fma(turn * _INNER, chord[ROOT, i] - near, near)
+            chord[_NEAR_SLOPE, i] = work[VALUE, i]
         evaluate(newton, size)
     is_bent, noise = False, _ABOVE_NOISE * largest_size(work)
     for i in range(size):
-        gain, length = abs(work[GAIN, i]) / work[DAMPING, i], abs(chord[1, i] - chord[0, i])
-        rise = chord[3, i] - chord[2, i]
-        bend = gain * abs(work[VALUE, i] - fma(_INNER, rise, chord[2, i]))
-        rounding = 1e-10 * abs(chord[1, i]) + 1e-12 * abs(gain * chord[3, i]) + fma(noise, work[NOISE, i], _TINY)
+        gain, length = abs(work[GAIN, i]) / work[DAMPING, i], abs(chord[ROOT, i] - chord[LAST, i])
+        rise = chord[ROOT_SLOPE, i] - chord[_NEAR_SLOPE, i]
+        bend = gain * abs(work[VALUE, i] - fma(_INNER, rise, chord[_NEAR_SLOPE, i]))
+        rounding = (
+            1e-10 * abs(chord[ROOT, i]) + 1e-12 * abs(gain * chord[ROOT_SLOPE, i]) + fma(noise, work[NOISE, i], _TINY)
+        )
         is_visible = bend > 1e-6 * length + rounding
-        is_bent |= is_visible & (bend > 0.3 * gain * abs(rise) or bend > 0.1 * (length + gain * abs(rise)))
+        may_hold_pole = bend > 0.3 * gain * abs(rise)  # a parabola from its vertex has 0.24
+        may_hold_root = bend > 0.1 * (length + gain * abs(rise))
+        is_bent |= is_visible & (may_hold_pole | may_hold_root)
     review.is_bent = is_bent
 
 
@@ -77,6 +84,7 @@ def inspect(review: Review) -> None:
 def review_step(review: Review) -> None:
     newton, rows, chord, size = review.newton, review.rows, review.chord, len(review.rows[0])
     work, degree = newton.work, review.degree
+    # A new Jacobian, then a start from the last state, then continuation.
     if newton.outcome != SOLVED:
         run(newton.iterate)
     if newton.outcome != SOLVED:
@@ -87,14 +95,16 @@ def review_step(review: Review) -> None:
         run(review.follow)
     if newton.outcome != SOLVED:
         return
+
     is_surprising = has_crossed = has_grown = False
-    worst = highest = next_highest = lowest = 0.0
-    fading = _QUICK_FADING if review.inspections < _INSPECTED_SHARE + review.step // _INSPECTED_SHARE else _SLOW_FADING
+    worst = highest = next_highest = lowest = 0.0  # the largest relative miss, and differences of these orders
+    allowance = _INSPECTED_SHARE + review.step // _INSPECTED_SHARE
+    fading = _QUICK_FADING if review.inspections < allowance else _SLOW_FADING
     noise = _ABOVE_NOISE * largest_size(work)
     is_due = review.step % review.stride == 0
     for i in range(size):
         last, y = rows[STATE, i], fma(work[GAIN, i], work[NEXT, i], work[BASE, i])
-        chord[0, i], chord[1, i], chord[3, i] = last, y, work[NEXT, i]
+        chord[LAST, i], chord[ROOT, i], chord[ROOT_SLOPE, i] = last, y, work[NEXT, i]
         rows[FLOOR, i] = floor = fma(noise, work[NOISE, i], _TINY)
         miss, recent = abs(y - rows[TREND, i]), rows[RECENT, i]
         is_surprising |= (miss > 2 * recent) & (miss > 1e-5 * abs(y - last) + 1e-10 * abs(y) + floor)
@@ -130,9 +140,9 @@ def review_step(review: Review) -> None:
         if review.is_bent:
             run(review.follow)
         for i in range(size):
-            side = ABOVE + (chord[1, i] < 0)
-            if chord[0, i] * chord[1, i] < 0 or rows[side, i] > 0:
-                rows[side, i] = larger(rows[side, i], abs(chord[1, i]))
+            side = ABOVE + (chord[ROOT, i] < 0)
+            if chord[LAST, i] * chord[ROOT, i] < 0 or rows[side, i] > 0:
+                rows[side, i] = larger(rows[side, i], abs(chord[ROOT, i]))
     if newton.may_outgrow:
         newton.may_outgrow = False
         run(review.watch_growth)

@@ -12,7 +12,7 @@ from ..._support.checks import Array
 from ..._support.errors import AccuracyWarning, warn
 from ..._support.frame import Hook
 from .newton import BASE, GAIN, NEXT, SOLVED, WRONG_BRANCH, Newton, solved
-from .review import STATE, Review, inspect
+from .review import LAST, ROOT, ROOT_SLOPE, STATE, Review, inspect
 
 _SHORTEST_STRETCH, _MOST_STRETCHES = 1e-14, 2000
 _FOLD = 100.0  # how much faster than on average a root moves where its branch ends
@@ -34,15 +34,15 @@ class Continuation:
             chord = np.zeros_like(self._chord)
             self._stretch = Review(newton=self._newton, chord=chord, has_crossed=True, inspect=Hook(inspect))
         chord = self._stretch.chord
-        chord[0], chord[1], chord[3] = near, root, self._newton.work[NEXT]
+        chord[LAST], chord[ROOT], chord[ROOT_SLOPE] = near, root, self._newton.work[NEXT]
         self._stretch.run("inspect")
         return not self._stretch.is_bent
 
     def settle(self, state: Array) -> None:
         """Follow up a solve that no review has seen, which began at this state."""
         work = self._newton.work
-        self._last[:], self._chord[1] = state, work[BASE] + work[GAIN] * work[NEXT]
-        if self._newton.outcome != SOLVED or not self._is_straight(state, self._chord[1]):
+        self._last[:], self._chord[ROOT] = state, work[BASE] + work[GAIN] * work[NEXT]
+        if self._newton.outcome != SOLVED or not self._is_straight(state, self._chord[ROOT]):
             self()
 
     def _traced(self, slope: Array) -> tuple[Array | None, float]:
@@ -79,9 +79,9 @@ class Continuation:
             newton.outcome, newton.work[NEXT], newton.is_factored = outcome, first_slope, False
         if outcome != SOLVED:
             return
-        length = np.abs(chord[1] - self._last)
-        if root is not None and (np.abs(root - chord[1]) > 1e-6 * length + 1e-9 * np.abs(root)).any():
-            chord[1], self.false_alarms, self._muted[0] = root, 0, 0
+        length = np.abs(chord[ROOT] - self._last)
+        if root is not None and (np.abs(root - chord[ROOT]) > 1e-6 * length + 1e-9 * np.abs(root)).any():
+            chord[ROOT], self.false_alarms, self._muted[0] = root, 0, 0
             return
         if root is None and speed > _FOLD * length.max() and not (self._has_warned or self.is_quiet):
             self._has_warned = True

@@ -57,7 +57,7 @@ class _Watcher:
 
     def __init__(self, watch: Watch, frame: review.Review) -> None:
         self._watch, self._newton, self._step = watch, frame.newton, frame.cell("step")
-        self._state, self._prediction = frame.chord[1], frame.rows[review.TREND]
+        self._state, self._prediction = frame.chord[review.ROOT], frame.rows[review.TREND]
         self.h, self.first_step = 0.0, 0.0
 
     def growth(self) -> None:
