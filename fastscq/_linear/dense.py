@@ -16,7 +16,7 @@ def factor_by_lapack(factors: Array, pivots: Array, which: Array) -> None:
     matrix[...], pivots[which[0]], _ = getrf(matrix, overwrite_a=True)
 
 
-@kernel()
+@kernel(compact=True)
 def factor(system: System) -> None:
     """Leaves the inverses of the pivots on the diagonal."""
     matrix, pivots, values = system.factors[system.which], system.pivots[system.which], system.values
@@ -45,7 +45,7 @@ def factor(system: System) -> None:
                     later[i] -= multiple * column[i]
 
 
-@kernel()
+@kernel(compact=True)
 def solve(system: System) -> None:
     matrix, pivots, x = system.factors[system.which], system.pivots[system.which], system.vector
     size = len(x)
