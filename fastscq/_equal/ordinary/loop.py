@@ -201,4 +201,4 @@ def kernel_for(size: int) -> tuple[Any, tuple[int, ...]]:
     """The loop for states of this size, and its second argument."""
     if size > nt.NARROW:
         return _compact, ()
-    return _compact if size == 1 else _unrolled, (0,) * size
+    return _compact if size <= 2 else _unrolled, (0,) * size

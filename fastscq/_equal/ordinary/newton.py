@@ -34,6 +34,7 @@ _LOUDEST_NOISE = 1e-7  # relative; an iteration that stalls above this has faile
 _NOISE_MARGIN = 16
 _DAMPING_FOR_NOISE = 0.2
 _MOST_ITERATIONS, _MOST_USES = 200, 20
+_DIFFERENCE_ERROR = 1e-4  # relative, at worst, in a Jacobian
 _LEAST_DAMPING = 1e-9
 
 
@@ -78,7 +79,8 @@ def _invert(newton: Newton) -> None:
         for entry in range(newton.starts[j], newton.starts[j + 1]):
             diagonal = fma(newton.identity[entry], system.values[entry], diagonal)
             total += system.values[entry]
-        newton.may_outgrow = (j > 0 and newton.may_outgrow) or diagonal < 0 or total < 0
+        is_turned = diagonal < 0 or total < -_DIFFERENCE_ERROR * diagonal
+        newton.may_outgrow = is_turned or (j > 0 and newton.may_outgrow)
     run(system.factor)
     newton.is_factored, newton.is_folded = True, system.is_negative
     for j in range(size if size <= NARROW else 0):
