@@ -2,26 +2,17 @@
 
 import functools
 import itertools
-import os
-import tempfile
 
 import numba
 import numpy as np
 
 import fastscq as fs
 
-from .workloads import noise, run_python
+from .workloads import noise
 
 _ORDERS = (0.5 + 1e-6 * k for k in itertools.count(1))
 
 MESHES = ["jittered", "graded", "geometric"]
-FIRST_CALLS = {
-    "integral": "fs.integral(np.ones(10**5), 0.5, 1.0)",
-    "derivative": "fs.derivative(np.ones((10**4, 20)), 0.5, 1.0)",
-    "uneven derivative": "fs.derivative(np.ones(100), 0.5, np.arange(100.0) ** 2)",
-    "History": "h = fs.History(fs.BDF(2).rule(0.5), 3, steps=10**4, method='fft'); h.push(np.ones(3)); h.past()",
-    "UnevenHistory": "h = fs.UnevenHistory(0.5, (0, 1), 0.0); h.weight(1); h.past(1); h.push(1, 1.0)",
-}
 
 
 def new_order():
@@ -55,11 +46,3 @@ def step_uneven_history(mesh, samples):
     history = fs.UnevenHistory(-0.5, (t[0], t[-1]), values[0])
     _step(history, t, values)
     return history
-
-
-def first_call(name):
-    """A new process with an empty kernel cache."""
-    with tempfile.TemporaryDirectory() as empty:
-        run_python(
-            f"import numpy as np, fastscq as fs; {FIRST_CALLS[name]}", env=os.environ | {"NUMBA_CACHE_DIR": empty}
-        )

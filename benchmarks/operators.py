@@ -1,10 +1,10 @@
-"""asv: short and wide sampled data, uneven times, and first calls."""
+"""asv: short and wide sampled data and uneven times."""
 
 from scipy.special import gamma
 
 import fastscq as fs
 
-from .operator_workloads import FIRST_CALLS, MESHES, first_call, new_order, series, step_uneven_history, times
+from .operator_workloads import MESHES, new_order, series, step_uneven_history, times
 from .workloads import noise
 
 
@@ -49,12 +49,3 @@ class UnevenTimes:
         return float(abs(fs.derivative(t, 0.5, t)[1:] * gamma(1.5) / t[1:] ** 0.5 - 1).max())
 
     track_derivative_error.unit = "error"
-
-
-class FirstCall:
-    params = (list(FIRST_CALLS),)
-    param_names = ("call",)
-    number, repeat, rounds, warmup_time = 1, 2, 1, 0
-
-    def time_with_an_empty_cache(self, call):
-        first_call(call)

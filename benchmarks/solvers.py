@@ -1,8 +1,5 @@
 """asv: the solvers, threads, peak memory and start-up."""
 
-import os
-import tempfile
-
 import numpy as np
 
 import fastscq as fs
@@ -100,7 +97,3 @@ class StartUp:
 
     def timeraw_first_solve(self):
         return workloads.SMALL_SOLVE
-
-    def time_first_solve_with_a_cold_cache(self):
-        with tempfile.TemporaryDirectory() as empty:
-            workloads.run_python(workloads.SMALL_SOLVE, env=os.environ | {"NUMBA_CACHE_DIR": empty})

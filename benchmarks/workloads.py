@@ -89,7 +89,7 @@ def solve_riccati(steps, **options):
 
 def decay_error(steps, f=compiled_decay, **options):
     """Of D^0.5 y = -y at t = 1."""
-    return abs(fs.solve_fde(f, 0.5, (0, 1), 1.0, steps=steps, tol=TOL, **options).y[-1] - erfcx(1))
+    return abs(fs.solve_fde(f, 0.5, (0, 1), 1.0, steps=steps, **options).y[-1] - erfcx(1))
 
 
 @functools.cache

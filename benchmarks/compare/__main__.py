@@ -6,9 +6,28 @@ import os
 
 def main():
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"  # before NumPy loads
-    from . import curves, peers, ratios
+    from . import (
+        accuracy,
+        control_ratios,
+        curves,
+        diffusion_ratios,
+        equal_ratios,
+        operator_ratios,
+        peers,
+        ratios,
+        waiting,
+    )
 
     groups = [
+        control_ratios.tolerances,
+        control_ratios.models,
+        diffusion_ratios.controlled_diffusion,
+        diffusion_ratios.diffusion_in_a_square,
+        equal_ratios.short_equal_steps,
+        equal_ratios.long_equal_steps,
+        equal_ratios.sparse_equal_steps,
+        operator_ratios.sampled_data,
+        operator_ratios.uneven_times,
         ratios.weights,
         ratios.scalars,
         ratios.diffusion,
@@ -16,12 +35,14 @@ def main():
         ratios.automatic_choice,
         ratios.memory,
         ratios.responsiveness,
+        waiting.first_calls,
         peers.pycaputo,
     ]
-    names = [*(group.__name__ for group in groups), "curves"]
+    names = [*(group.__name__ for group in groups), "curves", "accuracy"]
     parser = argparse.ArgumentParser("python -m benchmarks.compare", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, help="the groups to run (default: all)")
-    parser.add_argument("-o", "--output", default="compare.png", help="the picture (default: %(default)s)")
+    parser.add_argument("-o", "--output", default="compare.png", help="time against steps (default: %(default)s)")
+    parser.add_argument("--accuracy", default="accuracy.png", help="error against time (default: %(default)s)")
     options, misses = parser.parse_args(), 0
     for group in groups:
         for figure in group() if group.__name__ in options.only else ():
@@ -29,6 +50,8 @@ def main():
             misses += not figure.met
     if "curves" in options.only:
         curves.draw(options.output)
+    if "accuracy" in options.only:
+        accuracy.draw(options.accuracy)
     print(f"targets missed: {misses}")
 
 

@@ -25,7 +25,7 @@ def _measure(solve, steps):
 def draw(path):
     from matplotlib.figure import Figure  # asv imports this module too, in an environment without Matplotlib
 
-    figure = Figure((12, 7), dpi=90, layout="constrained")
+    figure = Figure((13.5, 7), dpi=90, layout="constrained")
     for row, (title, libraries) in zip(figure.subplots(2, 3), _PROBLEMS.items(), strict=True):
         print(f"\n{title.replace('$', '')}; at {_TABLE_STEPS} steps, and at each library's largest run")
         for name, (solve, highest) in libraries.items():
@@ -47,6 +47,6 @@ def draw(path):
             ax.set(xlabel=labels[0], ylabel=labels[1])
             ax.grid(alpha=0.3)
         row[1].set_title(title)
-        row[0].legend(fontsize="small")
+        row[2].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.02, 1))
     figure.savefig(path)
     print(f"\ndifferintP's GL is a circular convolution, so late samples spoil the values near t = 0.\nwrote {path}")

@@ -1,12 +1,9 @@
 """Diffusion under error control against LAPACK's solves and against equal steps."""
 
 import functools
-import os
-import tempfile
 
-from .. import workloads
 from ..diffusion import SIX_DECADES, error_in_time, error_on_square, on_square, twelve_decades
-from .measure import Figure, best_times, repeated, seconds
+from .measure import Figure, best_times, repeated
 from .ratios import lapack_solves
 
 _SIDE = 100
@@ -35,16 +32,3 @@ def diffusion_in_a_square():
     for name, times in (("six decades", SIX_DECADES), ("t = 1 alone", [1])):
         for options in ({"rtol": 1e-4}, {"rtol": 1e-8}, {"steps": 100}, {"steps": 1000}, {"steps": 10_000}):
             print(f"       {name}, {options}: {_measured(times, **options)[1]}", flush=True)
-
-
-def first_diffusion():
-    (baseline,) = best_times(lambda: workloads.run_python("import numba, scipy.linalg"))
-    for name, code in (
-        ("equal steps", workloads.SMALL_SOLVE),
-        ("error control", workloads.SMALL_SOLVE.replace(", steps=100", "")),
-    ):
-        with tempfile.TemporaryDirectory() as empty:
-            cold = seconds(functools.partial(workloads.run_python, code, env=os.environ | {"NUMBA_CACHE_DIR": empty}))
-        yield Figure(
-            f"first solve_diffusion by {name}, empty cache / imports", cold / baseline, "<=", 15, f"{cold:.1f} s"
-        )

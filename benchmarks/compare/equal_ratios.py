@@ -33,17 +33,7 @@ def long_equal_steps():
 
 
 def sparse_equal_steps():
-    (small,) = best_times(functools.partial(equal_steps.solve_lines, 1000))
-    (large,) = best_times(functools.partial(equal_steps.solve_lines, 10**5), rounds=2)
+    (small,) = best_times(functools.partial(equal_steps.solve_lines, 1000, steps=500))
+    (large,) = best_times(functools.partial(equal_steps.solve_lines, 10**5, steps=500), rounds=2)
     detail = f"{large:.1f} s and {small:.2f} s for 500 steps"
     yield Figure("equal steps with jac_sparsity, per unknown: 1e5 / 1000", large / 100 / small, "<=", 2, detail)
-
-
-def first_equal_steps():
-    for name in equal_steps.FIRST_CALLS:
-        baseline, cold = best_times(
-            lambda: workloads.run_python("import numba, scipy.linalg"),
-            functools.partial(equal_steps.first_call, name),
-            rounds=2,
-        )
-        yield Figure(f"first equal steps, {name} / importing numba", cold / baseline, "<=", 15, f"{cold:.1f} s")

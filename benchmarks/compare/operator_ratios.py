@@ -6,8 +6,8 @@ import scipy.signal
 
 import fastscq as fs
 
-from ..operator_workloads import FIRST_CALLS, MESHES, first_call, new_order, series, step_uneven_history, times
-from ..workloads import RULE, noise, run_python
+from ..operator_workloads import MESHES, new_order, series, step_uneven_history, times
+from ..workloads import RULE, noise
 from .measure import Figure, best_times
 
 SAMPLES = 2**20
@@ -45,13 +45,3 @@ def uneven_times():
         for name, total in (("fs.derivative", derivative), ("UnevenHistory", history)):
             detail = f"{1e9 * total / SAMPLES:.0f} ns a sample"
             yield Figure(f"{name} / fftconvolve, 2^20 {mesh} times", total / baseline, "<=", 3, detail)
-
-
-def operator_first_calls():
-    baseline, *colds = best_times(
-        lambda: run_python("import numba, scipy.linalg"),
-        *(functools.partial(first_call, name) for name in FIRST_CALLS),
-        rounds=2,
-    )
-    for name, cold in zip(FIRST_CALLS, colds, strict=True):
-        yield Figure(f"first {name}, empty cache / importing numba", cold / baseline, "<=", 15, f"{cold:.1f} s")

@@ -2,6 +2,7 @@
 
 import functools
 
+import numba
 import numpy as np
 import scipy.signal
 from scipy.special import erfcx, gamma
@@ -9,7 +10,7 @@ from scipy.special import erfcx, gamma
 import fastscq as fs
 
 from .. import workloads
-from .measure import Figure, best_times, seconds
+from .measure import Figure, best_times
 
 
 def _pycaputo_solve(steps):
@@ -83,7 +84,7 @@ def _integral_error(integral, steps):
 INTEGRALS = {
     name: (functools.partial(_integral_error, integral), power)
     for name, (integral, power) in {
-        "fastscq": (lambda f, t: fs.integral(f, 0.5, t[1], tol=workloads.TOL), 22),
+        "fastscq": (lambda f, t: fs.integral(f, 0.5, t[1]), 22),
         "SciPy fftconvolve": (
             lambda f, t: scipy.signal.fftconvolve(f, workloads.RULE.weights(len(f)))[: len(f)] * t[1] ** 0.5,
             22,
@@ -95,30 +96,29 @@ INTEGRALS = {
 }
 
 
+def _with_new_function(steps):
+    return workloads.decay_error(steps, numba.njit(lambda t, y: -y))
+
+
 def pycaputo():
-    steps = 2**14
-    errors = [solve(steps) for solve, _ in list(SOLVERS.values())[:2]]
-    compiled, plain = best_times(
-        *(functools.partial(workloads.decay_error, steps, f) for f in (workloads.compiled_decay, workloads.decay)),
-        rounds=9,
+    """Every rival takes the same rounds. fastscq has its default settings, and makes its fit anew in each."""
+    steps, errors = 2**14, {}
+
+    def timed(name, solve):
+        return lambda: (workloads.forget_fits(), errors.update({name: solve(steps)}))
+
+    theirs, compiled, new, plain = best_times(
+        timed("theirs", _pycaputo_solve),
+        timed("compiled", workloads.decay_error),
+        timed("new", _with_new_function),
+        timed("plain", functools.partial(workloads.decay_error, f=workloads.decay)),
     )
-    _pycaputo_solve(10)
-    theirs = seconds(lambda: errors.append(_pycaputo_solve(steps)))
-    yield Figure(
-        "pycaputo / fastscq, 2^14 steps, compiled f",
-        theirs / compiled,
-        ">=",
-        500,
-        f"{theirs:.1f} s / {1e3 * compiled:.1f} ms",
-    )
+    detail = f"{theirs:.1f} s / {1e3 * compiled:.1f} ms"
+    yield Figure("pycaputo / fastscq, 2^14 steps, f already compiled", theirs / compiled, ">=", 500, detail)
+    yield Figure("  with Numba's compilation of f", theirs / new, ">=", 25, f"{1e3 * new:.0f} ms")
     yield Figure("  plain f", theirs / plain, ">=", 25, f"{1e3 * plain:.0f} ms")
-    yield Figure(
-        "  fastscq's error / pycaputo's",
-        max(errors[:2]) / errors[2],
-        "<=",
-        1,
-        f"{max(errors[:2]):.1e} / {errors[2]:.1e}",
-    )
+    worst = max(errors["compiled"], errors["plain"])
+    yield Figure("  fastscq's error / its", worst / errors["theirs"], "<=", 1, f"{worst:.1e} / {errors['theirs']:.1e}")
     ours, theirs = best_times(lambda: workloads.decay_error(100, workloads.decay), lambda: _pycaputo_solve(100))
     yield Figure(
         "fastscq / pycaputo, 100 steps, plain f",

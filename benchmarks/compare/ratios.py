@@ -3,10 +3,8 @@
 import contextlib
 import functools
 import io
-import os
 import signal
 import subprocess
-import tempfile
 import time
 
 import numpy as np
@@ -53,29 +51,19 @@ def weights():
 
 def scalars():
     kernel, impulse = RULE.weights(SAMPLES), np.eye(1, SAMPLES)[0]
-    baseline, integral, fft, soe, fft_impulse, soe_impulse, solve = best_times(
+    baseline, fft, soe, fft_impulse, soe_impulse = best_times(
         lambda: scipy.signal.fftconvolve(noise(SAMPLES), kernel),
-        lambda: fs.integral(noise(SAMPLES), 0.5, 1.0, tol=TOL),
         *(
             functools.partial(step_history, method, SAMPLES, 1, values)
             for values in (None, impulse)
             for method in METHODS[1:]
         ),
-        lambda: workloads.solve_riccati(SAMPLES),
         rounds=9,
     )
 
     def each(total):
         return f"{1e9 * total / SAMPLES:.0f} ns a step"
 
-    (first,) = best_times(lambda: (workloads.forget_fits(), fs.integral(noise(SAMPLES), 0.5, 1.0, tol=TOL)))
-    yield Figure(
-        "fftconvolve / fs.integral, 2^20 samples",
-        baseline / integral,
-        ">=",
-        10,
-        f"{each(baseline)} / {each(integral)}; {baseline / first:.1f} with a new fit",
-    )
     yield Figure("'fft' History / fftconvolve", fft / baseline, "<=", 2, each(fft))
     yield Figure("'soe' History / fftconvolve", soe / baseline, "<=", 0.3, each(soe))
     yield Figure(
@@ -84,7 +72,6 @@ def scalars():
         "<=",
         1.05,
     )
-    yield Figure("nonlinear scalar solve / fftconvolve", solve / baseline, "<=", 0.6, each(solve))
     for method, target in (("fft", 2), ("soe", 1.5)):
         short, long = best_times(
             repeated(functools.partial(step_history, method, 2**16), 64), functools.partial(step_history, method, 2**22)
@@ -124,7 +111,7 @@ def diffusion():
         f"{10 * short:.1f} us / {1e3 * solves:.1f} us",
     )
     yield Figure("  with a separable source", forced / 100 / solves, "<=", 2.5)
-    yield Figure("  at 1e6 steps", long / 1000 / solves, "<=", 1.5, f"{long:.1f} s in all; the aim is 1")
+    yield Figure("  at 1e6 steps", long / 1000 / solves, "<=", 1, f"{long:.1f} s in all")
     yield Figure("  a step at 1e6 steps / at 1e5", long / 10 / short, "<=", 1.3)
     solves, cubic = best_times(lapack_solves(3000, 3), lambda: diffuse(interval(1000, 3), 10**5), rounds=2)
     yield Figure("degree 3 step / dpbtrs, 3000 unknowns, 1e5 steps", cubic / 100 / solves, "<=", 1)
@@ -154,13 +141,10 @@ def diffusion():
 
 def large_systems():
     steps = 4000
-    small, one, two = best_times(
-        repeated(lambda: diffuse(interval(1000), steps), 100),
-        *(functools.partial(diffuse, interval(10**5), steps, workers=workers) for workers in (1, 2)),
-        rounds=3,
+    small, large = best_times(
+        repeated(lambda: diffuse(interval(1000), steps), 100), lambda: diffuse(interval(10**5), steps), rounds=3
     )
-    yield Figure("a step per unknown at 1e5 unknowns / at 1000", one / small, "<=", 1.5)
-    yield Figure("1e5 unknowns: one worker / two", one / two, ">=", 1.4)
+    yield Figure("a step per unknown at 1e5 unknowns / at 1000", large / small, "<=", 1.5)
     space = workloads.square(317)
     run, history = best_times(lambda: diffuse(space, 500), lambda: step_history("auto", 500, 317**2), rounds=1)
     yield Figure("2-D, 1e5 unknowns, 500 steps: history / whole run", history / run, "<=", 0.25)
@@ -248,16 +232,3 @@ def responsiveness():
         1,
     )
     yield Figure("from Ctrl-C to KeyboardInterrupt, s", _interrupt_delay(), "<=", 1)
-    baseline, warm = best_times(
-        lambda: workloads.run_python("import numba, scipy.linalg"), lambda: workloads.run_python(workloads.SMALL_SOLVE)
-    )
-    yield Figure(
-        "new process, small solve / importing numba and scipy.linalg",
-        warm / baseline,
-        "<=",
-        3,
-        f"{warm:.2f} s / {baseline:.2f} s",
-    )
-    with tempfile.TemporaryDirectory() as empty:
-        cold = seconds(lambda: workloads.run_python(workloads.SMALL_SOLVE, env=os.environ | {"NUMBA_CACHE_DIR": empty}))
-    yield Figure("  with a cold kernel cache", cold / baseline, "<=", 40, f"{cold:.1f} s")
