@@ -1,0 +1,92 @@
+"""Stored files of format 2. Each checkpoint was interrupted between t = 1 and 1.5."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import scipy.sparse
+from references import DATA, relaxation
+from scipy.special import erfcx, gamma
+
+import fastscq as fs
+
+FORMAT_2 = DATA / "format2"
+TIMES = np.array([0.5, 2])
+SPIKES = [0.6229995691044, 1.6297668326227]
+
+
+def _decay(seen):
+    return lambda t, y: seen(t) or -y
+
+
+def _neuron(seen, **options):
+    spike = fs.Event(lambda t, v: v - 1, direction=1, reset=lambda t, v: 0.0)
+    return fs.solve_fde(lambda t, v: seen(t) or 2 - v, 0.7, (0, 2), 0.0, events=spike, dense_output=True, **options)
+
+
+def _delayed(seen, **options):
+    return fs.solve_fde(lambda t, y, lagged: seen(t) or -lagged[0], 0.97, (0, 2), 1.0, delays=[0.8], **options)
+
+
+def _second_order(seen, **options):
+    data = {"y0": [1, 1], "initial_derivatives": [[0, 0]], "t_eval": TIMES, "rtol": 1e-10}
+    return fs.solve_fde(_decay(seen), [0.5, 2], (0, 2), **data, **options)
+
+
+def _volterra(seen, **options):
+    return fs.solve_volterra(_decay(seen), lambda t: t, 0.5, (0, 2), t_eval=TIMES, **options)
+
+
+def _ordinary_steps(seen, **options):
+    pattern = scipy.sparse.eye_array(3)
+    return fs.solve_fde(_decay(seen), 0.5, (0, 2), np.ones(3), jac_sparsity=pattern, steps=800, t_eval=TIMES, **options)
+
+
+def _diffusion(seen, **options):
+    terms = {"source": lambda x, t: seen(t) or 0, "nonlinear": lambda u: -u, "t_eval": TIMES}
+    return fs.solve_diffusion(fs.FEM1D([0, np.pi / 2, np.pi], 6), 0.5, (0, 2), np.sin, **terms, **options)
+
+
+def _diffusion_steps(seen, **options):
+    return _diffusion(seen, steps=800, history="soe", **options)
+
+
+_DECAYED, _MIDDLE = erfcx(np.sqrt(TIMES)), erfcx(2 * np.sqrt(TIMES))
+# The call, what to read of its solution, the right answer, and the error allowed.
+CHECKPOINTS = {
+    "events": (_neuron, lambda found: found.t_events[0], SPIKES, 1e-6),
+    "delays": (_delayed, lambda found: found.y[-1], -0.244049428169287, 1e-6),
+    "orders": (_second_order, lambda found: found.y, np.c_[_DECAYED, np.cos(TIMES)], 1e-10),
+    "volterra": (_volterra, lambda found: found.y, _DECAYED - 1 + np.sqrt(TIMES) / gamma(1.5), 1e-6),
+    "diffusion": (_diffusion, lambda found: found.y[:, 6], _MIDDLE, 1e-6),
+    "ordinary-steps": (_ordinary_steps, lambda found: found.y[:, 2], _DECAYED, 1e-5),
+    "diffusion-steps": (_diffusion_steps, lambda found: found.y[:, 6], _MIDDLE, 1e-5),
+}
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_checkpoint_resumes(name, tmp_path):
+    solve, read, expected, error = CHECKPOINTS[name]
+    path = shutil.copy(FORMAT_2 / f"checkpoint-{name}.npz", tmp_path)
+    with np.load(path) as archive:
+        assert json.loads(archive["header"].tobytes())["version"] == 2
+        assert 1 <= archive["trail.times"][-1] <= 1.5
+    np.testing.assert_allclose(read(solve(lambda t: None, checkpoint=path)), expected, rtol=0, atol=error)
+
+
+def test_a_solution_keeps_its_dense_output_and_events():
+    solution = fs.Solution.load(FORMAT_2 / "solution.npz")
+    np.testing.assert_allclose(solution.t_events[0], SPIKES, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(solution.y_events[0], 1, rtol=0, atol=1e-12)
+    assert solution.sol(0.3) == pytest.approx(2 - 2 * relaxation(0.7, 1, 0.3), abs=1e-6)
+    assert solution.stats.factorisations > 0
+
+
+@pytest.mark.parametrize("method", ["direct", "fft", "soe"])
+def test_a_history_goes_on(method):
+    history, values = fs.History.load(FORMAT_2 / f"history-{method}.npz"), np.cos(np.arange(400))
+    assert history.count == 300
+    for value in values[300:]:
+        history.push(value)
+    assert history.past() == pytest.approx(fs.BDF(2).rule(-0.5).weights(401)[:0:-1] @ values, abs=1e-11)
