@@ -37,7 +37,7 @@ class _Pass:
 
     def advance(self, count: int) -> None:
         stepper = self.stepper
-        count = min(count, stepper.grid.steps - stepper.step)
+        count = min(count, stepper.longest_chunk, stepper.grid.steps - stepper.step)
         try:
             if count and self.failure is None:
                 stepper.advance(self.outputs.slots(stepper.step + 1, count), self.outputs.kept)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -34,6 +35,7 @@ class Stepper:
     """One equation on one grid. States are real vectors; a complex entry takes two columns."""
 
     form = "derivative"
+    longest_chunk = sys.maxsize
     start: Start
 
     def __init__(self, grid: Grid, operator: Operator) -> None:

@@ -35,6 +35,8 @@ def _real_rows(table: Array) -> Array:
 
 
 class PdeStepper(Stepper):
+    longest_chunk = 2**13  # bounds the tables of its forcing
+
     def __init__(self, equation: DiffusionEquation, settings: Settings, grid: Grid) -> None:
         self.equation, self.settings, terms = equation, settings, equation.terms
         taylor = corrections.taylor_in_steps(equation.derivatives, grid.h)
