@@ -25,7 +25,7 @@ _block_tile, _row_tile = tile(TILE_ROWS, _TILE_VECTORS, LANES), tile(1, _ROW_VEC
 _wide_tile = tile(TILE_ROWS, _TILE_VECTORS, NATIVE_LANES)
 
 
-@kernel()
+@kernel(compact=True)
 def product_at(
     out: int,
     out_stride: int,

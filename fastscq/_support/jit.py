@@ -15,6 +15,17 @@ from .linking import CompactCompiler, LeanCompiler
 from .notice import announce_first_compilation
 
 
+def _on_a_roomy_stack(work: Callable[[Any], Any], argument: Any) -> Any:
+    """CPython keeps its frames in small blocks, and frees one whenever a call returns from it.
+
+    Numba's deep recursion would map and unmap them 100,000 times. One large frame opens a block with room for it all.
+    """
+    return work(argument)
+
+
+_on_a_roomy_stack.__code__ = _on_a_roomy_stack.__code__.replace(co_stacksize=2**15)
+
+
 class _Kernel(CPUDispatcher):
     """Kernels work on addresses and have no meaning in Python, so they compile under NUMBA_DISABLE_JIT too."""
 
@@ -27,7 +38,7 @@ class _Kernel(CPUDispatcher):
             collects = gc.isenabled()
             gc.disable()  # a compilation makes so many objects that the collector would take a tenth of its time
             try:
-                return super().compile(signature)
+                return _on_a_roomy_stack(super().compile, signature)
             finally:
                 config.DISABLE_JIT = disabled
                 if collects:

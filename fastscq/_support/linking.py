@@ -10,11 +10,12 @@ from llvmlite import binding
 from numba import config
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.typed_passes import NopythonRewrites
-from numba.core.untyped_passes import InlineClosureLikes
+from numba.core.typed_passes import NopythonRewrites, PreLowerStripPhis
+from numba.core.untyped_passes import InlineClosureLikes, ReconstructSSA
 
 _ENVIRONMENT = "_ZN08NumbaEnv"
-_FOR_ARRAY_CODE = (InlineClosureLikes, NopythonRewrites)  # comprehensions and array expressions
+# Kernels have no comprehensions or array expressions, and each of their variables keeps one type.
+_UNNEEDED = (InlineClosureLikes, NopythonRewrites, ReconstructSSA, PreLowerStripPhis)
 
 
 class _LeanLibrary(JITCodeLibrary):
@@ -62,7 +63,7 @@ class LeanCompiler(Compiler):
 
     def define_pipelines(self) -> Any:
         (pipeline,) = super().define_pipelines()
-        pipeline.passes[:] = [entry for entry in pipeline.passes if entry[0] not in _FOR_ARRAY_CODE]
+        pipeline.passes[:] = [entry for entry in pipeline.passes if entry[0] not in _UNNEEDED]
         pipeline.finalize()
         return [pipeline]
 
