@@ -17,6 +17,11 @@ from .tableau import combine
 _CAUTION = 5.0  # a jump inside a step shows only so weakly in its top coefficient
 _SAFETY = 0.9
 _MOST_GROWTH = 16.5
+# Just after a point t1 where f goes like (t - t1)^0.3, the rounding of t makes f noisy, and no step would pass. So once
+# several steps have had the least length, that length is stretched, and for a while an error that some ulps of t
+# explain is excused.
+_FORCED_BY_NOISE, _MOST_STRETCH, _JITTER = 8, 256.0, 100 * EPSILON
+_MOST_JITTER = 0.25  # of a step's increment; a jump is never excused
 SINGULAR_SHARE = 1e-12  # of the span: the time that an error is given to fade where any time may be an output
 
 
@@ -26,6 +31,8 @@ def choose_length(step: Step) -> None:
     t, tableau = step.t, step.tableau
     resolution = smaller(4 * EPSILON * abs(step.absolute), t / 16)
     step.least = larger(larger(4 * EPSILON * t, resolution), step.shortest)
+    is_instant = step.forced < _FORCED_BY_NOISE and t > 64 * step.least  # a least step then sees f at one time only
+    step.least *= smaller(1.25 ** float(larger(step.forced - _FORCED_BY_NOISE, 0)), _MOST_STRETCH)
     rung = math.ceil(step.rungs * math.log2(step.longest / larger(step.wanted, step.least)) - 1e-6)
     h = step.longest * 2.0 ** (-larger(rung, 0) / step.rungs)
     is_least = h <= 2 * step.least  # any shorter might round to the same step
@@ -48,7 +55,7 @@ def choose_length(step: Step) -> None:
     earliest = step.absolute + (EPSILON * abs(step.absolute) + 1e-300)
     earliest = smaller(earliest, absolute_stop - (EPSILON * abs(absolute_stop) + 1e-300))
     for k in range(tableau.stages):
-        position = 1.0 if is_least and t > 16 * h else tableau.nodes[k]
+        position = 1.0 if is_least and is_instant else tableau.nodes[k]
         step.stages.times[k] = larger(smaller(step.t0 + (t + position * step.h), latest), earliest)
 
 
@@ -67,6 +74,7 @@ def estimate(step: Step) -> None:
     # Fading excuses only so much. Beyond that, an error could change what the equation does next.
     slack = math.sqrt(step.rtol)
     harmless = 30 * step.rtol + 1e4 * EPSILON  # a relative jump of f; a stiff decay leaves its operator no smoother
+    jitter = smaller(_JITTER * abs(step.absolute) / step.h, _MOST_JITTER) if step.t < step.noisy_until else 0.0
     error, raw, roughest, kind, fade, gain = 0.0, 0.0, 0, -1, 1.0, 0.0
     for i in range(step.width):
         top = step.tops[i]
@@ -81,12 +89,14 @@ def estimate(step: Step) -> None:
             last = step.last_operated[i]
             own = larger(own, gain * (abs(at_start[0, i] - last) - harmless * abs(last)))
         own *= step.weights[top, i]
+        slope = abs(step.series[top * stages, i]) * step.weights[top, i]
         for level in range(top):
             error = larger(error, _CAUTION * abs(step.series[(level + 1) * stages - 1, i]) * step.weights[level, i])
         if len(step.free):
             own = larger(own, _CAUTION * abs(step.series[(levels + 1) * stages - 1, i]) * step.weights[0, i])
+            slope = larger(slope, abs(step.series[levels * stages, i]) * step.weights[0, i])
         roughest = i if own > raw else roughest
-        error, raw = larger(error, fade * own), larger(raw, own)
+        error, raw = larger(error, fade * (own - jitter * slope)), larger(raw, own)
     for m in range(stages if step.width else 0):
         step.series_sizes[m] = abs(step.series[step.tops[roughest] * stages + m, roughest])
     step.error, step.raw_error = agreed(step, smaller(error, 1e300)), agreed(step, smaller(raw, 1e300))
@@ -125,6 +135,8 @@ def after_success(step: Step) -> None:
         wanted = larger(wanted, h)
     step.wanted, step.last_ideal = wanted, 0.0 if step.is_fresh else ideal
     step.forced = step.forced + 1 if h <= step.least else 0
+    if step.forced == _FORCED_BY_NOISE:
+        step.noisy_until = step.t + step.span * larger(_JITTER / step.rtol, 1e-6)
     step.is_fresh, step.failures, step.failed_error = False, 0, 0.0
 
 

@@ -23,10 +23,11 @@ _MOST_WAITING = 1000  # kinks; beyond that many, the fainter ones are left to th
 def _look_back(step: Step) -> None:
     """A delay shorter than the step reads the step's own polynomial, which Newton's method then iterates."""
     ring, stages, width = step.ring, step.stages, step.width
-    inset, is_expanded = 2 * EPSILON * step.end, False  # keeps a step that ends on a kink to one side of it
+    inset, is_expanded = 2 * EPSILON * step.end, False  # keeps a step beside a kink to one side of it
+    earliest, latest = smaller(inset, step.h) * step.is_fresh, step.h - inset * (step.end >= step.stop)
     for number in range(len(step.delays)):
         for k in range(len(stages.times)):
-            ahead = larger(smaller(step.tableau.nodes[k] * step.h, step.h - inset), smaller(inset, step.h))
+            ahead = larger(smaller(step.tableau.nodes[k] * step.h, latest), earliest)
             t, state = (step.t - step.delays[number]) + ahead, stages.lagged[k][number * width :]
             if t <= 0:
                 invoke(step.past, step.t0 + t)

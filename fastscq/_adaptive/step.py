@@ -55,6 +55,7 @@ class Step(Frame):
     last_ideal: float
     failures: int  # in a row, as is the next
     forced: int
+    noisy_until: float
     failed_error: float
     failed_length: float
     trusted_from: float

@@ -82,6 +82,16 @@ def test_a_jump_at_a_power_of_two_is_passed(alpha):
     assert in_tolerances(solution.y, pulse_response(alpha, solution.t, 0.2, 0.5), 1e-11, 1e-11) < 10
 
 
+@pytest.mark.parametrize("rtol", RTOLS[1:])
+@pytest.mark.parametrize("power", [0.05, 0.3])
+@pytest.mark.parametrize("breakpoints", [(), [0.7]])
+def test_a_source_that_starts_late_like_a_root(power, rtol, breakpoints):
+    options = {"t_eval": [1, 2], "rtol": rtol, "atol": rtol, "breakpoints": breakpoints}
+    solution = fs.solve_fde(lambda t, y: max(t - 0.7, 0) ** power, 0.1, (0, 2), 0.0, **options)
+    exact = gamma(1 + power) / gamma(1.1 + power) * (solution.t - 0.7) ** (power + 0.1)
+    assert in_tolerances(solution.y, exact, rtol, rtol) < 10
+
+
 def test_either_side_may_own_a_breakpoint():
     runs = [
         fs.solve_fde(f, 0.3, (0, 2), 0.0, breakpoints=[1])
