@@ -104,7 +104,7 @@ def troubles(comm, method):
         "bad argument": {"u0": np.nan if is_last else 1.0},
         "other arguments": {"t_span": (0, 2 if is_last else 1)},
         "ctrl-c": {"hook": late(interrupt_once)},
-        "nonlinear's NaN": {"nonlinear": lambda u: np.where(is_last & (u > 0.05), np.nan, 0), "u0": 0.0},
+        "nonlinear's NaN": {"nonlinear": lambda u: np.where(is_last & (u > 0.02), np.nan, 0), "u0": 0.0},
         "nothing": {},
     }
     return {name: _outcome(lambda change=change: solve(comm, method, **change)) for name, change in changes.items()}
@@ -136,6 +136,7 @@ def killed(comm, method, folder, victim, moment, writes):
 
     np.savez, os.replace = dying_savez, dying_replace
     fs._run.run._LONGEST_CHUNK = 2
+    fs._equal.integrator._FIRST_CHUNK_VALUES = fs._adaptive.integrator._FIRST_CHUNK_VALUES = 0
     return resumed(comm, method, folder, checkpoint_seconds=0)
 
 
