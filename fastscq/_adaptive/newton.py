@@ -155,9 +155,9 @@ def _doubt(step: Step, has_earlier: bool) -> float:
 
 
 @kernel(inner=True)
-def _undoes(step: Step, disturbance: float) -> bool:
-    """Whether an iteration takes back so many tolerances, added to every value, in the doubted columns."""
-    count, changes, left = step.tableau.stages, step.changes, 0.0
+def _answers(step: Step, disturbance: float) -> bool:
+    """Whether an iteration answers so many tolerances, added to every value, in all the doubted columns."""
+    count, changes, least = step.tableau.stages, step.changes, np.inf
     for k in range(count):
         for i in range(step.width):
             changes[k, i] = (disturbance if step.values[0, i] >= 0 else -disturbance) / step.weights[0, i]
@@ -167,10 +167,9 @@ def _undoes(step: Step, disturbance: float) -> bool:
     _correct(step)
     for k in range(count):
         for i in range(step.width):
-            kept = step.memory.increments[k, i] + changes[k, i] - step.backup[k, i]
-            left = larger(abs(kept) * step.weights[0, i], left) if step.is_doubted[i] else left
+            least = smaller(least, abs(changes[k, i]) * step.weights[0, i]) if step.is_doubted[i] else least
     copy(step.memory.increments.flat, step.backup.flat)
-    return agreed(step, left) < 0.8 * disturbance
+    return -agreed(step, -least) > 0.1 * disturbance
 
 
 @kernel(inner=True)
@@ -219,7 +218,7 @@ def solve(step: Step) -> None:
         if is_rounding or is_noise or (left <= _ENOUGH and is_proven):
             doubt = _doubt(step, not is_first) if is_nonlinear else 0.0
             _apply(step)
-            if not doubt or _undoes(step, 30 * (doubt + smaller(left, size)) + 1e3 * EPSILON / step.rtol):
+            if not doubt or _answers(step, 30 * (doubt + smaller(left, size)) + 1e3 * EPSILON / step.rtol):
                 step.outcome, step.rate = GOING, 0.0 if is_rounding or is_noise else rate
                 return
             if is_renewed or was_renewed or not can_renew:
