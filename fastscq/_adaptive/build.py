@@ -40,7 +40,7 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
     if not 1e3 / largest < span < largest:
         raise ValueError(f"t_span covers {span:g}, whose power {equation.order} is out of range; rescale time")
     memory, stages = layout.new_memory(equation.workers), equation.stages(count, stride)
-    stages.pencil.shifts = np.zeros(memory.shifts.shape, complex)
+    stages.pencil.shifts = np.zeros((count // 2, len(layout.fading)), complex)
     stages.pencil.kinds, stages.pencil.vectors = layout.kinds, np.zeros((count, stride))
     sees_every_time = run.t_eval is None or control.dense_output or control.events or len(control.delays)
     has_free_term = equation.g is not None

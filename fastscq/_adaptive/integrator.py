@@ -192,8 +192,7 @@ class AdaptiveIntegrator(Integrator):
         step, equation = self._step, self.equation
         if self.failure is None:
             self._warn_of_doubts()
-        modes = step.memory.modes
-        history_bytes = step.memory.most_stored * len(step.memory.panels) * modes.shape[1] * modes.itemsize
+        history_bytes = 8 * step.memory.most_stored * self._layout.mode_columns
         evaluations, jacobians = equation.counts.tolist()
         stats = Stats(
             *(step.taken, "soe", step.memory.most_stored, history_bytes, "none", (), "derivative"),

@@ -72,6 +72,10 @@ class Layout:
             for first in columns[:: self._panel_width]:
                 self._panels += [(index, first, min(self._panel_width, columns.stop - first)) for index in sums]
 
+    @property
+    def mode_columns(self) -> int:
+        return len(self._panels) * self._panel_width
+
     def _add_sums(self, kind: int, pairs: tuple[tuple[float, float], ...]) -> range:
         first = len(self._sums)
         self.fading.append(math.ceil(pairs[0][0]) - pairs[0][0])
@@ -92,9 +96,7 @@ class Layout:
         highest = 1.0 if is_variable else max(fractions)
         terms, powers = _term_tables(self._lattice, tuple(self._terms))
         capacity = self._lattice.count if highest else 0
-        values = (
-            capacity * len(self._panels) * self._panel_width + _TABLES_OF_A_STEP * stages * self.levels * self.stride
-        )
+        values = capacity * self.mode_columns + _TABLES_OF_A_STEP * stages * self.levels * self.stride
         require_memory(
             8 * (values + 2 * capacity * stages * sums),
             f"keeping up to {capacity} modes for each of {self.width} unknowns",

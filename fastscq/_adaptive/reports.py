@@ -24,11 +24,12 @@ class Reports:
             require_memory(
                 8 * size, f"t_eval of {len(run.t_eval)} times for {step.width} unknowns", "ask for fewer times"
             )
-            step.absolute_outputs = np.minimum(run.t_eval, run.end)
-            step.output_times = step.absolute_outputs - run.start
-            step.outputs = np.empty((len(run.t_eval), step.width))
-            step.next_output = int(step.output_times.searchsorted(0.0, "right"))
-            step.outputs[: step.next_output] = equation.derivatives[0]
+            absolute = np.minimum(run.t_eval, run.end)
+            elapsed, outputs = absolute - run.start, np.empty((len(absolute), step.width))
+            step.absolute_outputs, step.output_times, step.outputs = absolute, elapsed, outputs
+            if len(elapsed) and elapsed[0] <= 0:
+                step.next_output = int(elapsed.searchsorted(0.0, "right"))
+                outputs[: step.next_output] = equation.derivatives[0]
         self._length = len(step.pending) if is_dense else HEADER + step.width
         if is_dense or run.t_eval is None:
             widest = int(equation.team.max(self._length))

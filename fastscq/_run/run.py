@@ -56,12 +56,14 @@ class _Run:
 
     def _advance_to_end(self, bar: Any) -> None:
         integrator, team = self._integrator, self._team
-        chunk = int(-team.max(-integrator.first_chunk))
+        chunk = min(team.gather(integrator.first_chunk))
         while not (integrator.failure or integrator.is_finished() or self._is_interrupted()):
             if self._checkpoint:  # its trail needs states from all through even a short run
                 chunk = min(chunk, 4 + integrator.position()[0] // 4)
             began = time.perf_counter()
             integrator.advance(chunk)
+            if integrator.is_finished() and bar is None:
+                return
             growth = min(8.0, _CHUNK_SECONDS / (float(team.max(time.perf_counter() - began)) + 1e-9))
             chunk = max(1, min(int(chunk * growth), _LONGEST_CHUNK))
             if bar is not None:

@@ -23,7 +23,7 @@ class _Text(str):
 
 RTOL, ATOL, TOL, AUTO = _Number(1e-6), _Number(1e-9), _Number(1e-12), _Text("auto")
 _OF_EQUAL_STEPS = {"scheme": DEFAULT_SCHEME, "correction": AUTO, "history": AUTO, "tol": TOL, "form": None}
-_OF_ERROR_CONTROL = {"rtol": RTOL, "atol": ATOL, "breakpoints": (), "dense_output": False}
+_DEFAULTS = _OF_EQUAL_STEPS | {"rtol": RTOL, "atol": ATOL, "breakpoints": (), "dense_output": False}
 
 
 def _listed(arguments: dict[str, Any]) -> str:
@@ -33,8 +33,7 @@ def _listed(arguments: dict[str, Any]) -> str:
 
 def require_one_kind(call: str, steps: Any, **arguments: Any) -> None:
     """`call` is the function's name and first arguments. An `alpha` among the rest is one that varies with time."""
-    defaults = _OF_EQUAL_STEPS | _OF_ERROR_CONTROL
-    given = {name: value for name, value in arguments.items() if value is not defaults.get(name)}
+    given = {name: value for name, value in arguments.items() if value is not _DEFAULTS.get(name)}
     equal = {name: value for name, value in given.items() if name in _OF_EQUAL_STEPS}
     controlled = {name: value for name, value in given.items() if name not in _OF_EQUAL_STEPS}
     misplaced = equal if steps is None else controlled

@@ -30,7 +30,7 @@ _NEEDED = {
     "numba.core.registry": ["CPUDispatcher.compile", "CPUDispatcher.get_call_template", "cpu_target"],
     "numba.core.runtime.context": ["NRTContext.meminfo_alloc", "NRTContext.meminfo_alloc_dtor"],
     "numba.core.serialize": ["dumps"],
-    "numba.core.typed_passes": ["NopythonRewrites", "PreLowerStripPhis"],
+    "numba.core.typed_passes": ["AnnotateTypes", "NopythonRewrites", "PreLowerStripPhis"],
     "numba.core.untyped_passes": ["InlineClosureLikes", "ReconstructSSA"],
     "numba.core.typing.templates": ["AbstractTemplate", "AttributeTemplate", "infer_getattr", "infer_global"],
 }  # fmt: skip

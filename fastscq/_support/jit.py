@@ -1,8 +1,9 @@
 """The one way a kernel is compiled."""
 
+import contextlib
 import functools
 import gc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from numba import config
@@ -26,6 +27,22 @@ def _on_a_roomy_stack(work: Callable[[Any], Any], argument: Any) -> Any:
 _on_a_roomy_stack.__code__ = _on_a_roomy_stack.__code__.replace(co_stacksize=2**15)
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A compilation makes so many objects that the collector would take a fifth of its time."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        if not gc.get_freeze_count():  # this pair passes the new objects to the oldest generation unvisited
+            gc.freeze()
+            gc.unfreeze()
+        gc.enable()
+
+
 class _Kernel(CPUDispatcher):
     """Kernels work on addresses and have no meaning in Python, so they compile under NUMBA_DISABLE_JIT too."""
 
@@ -35,14 +52,11 @@ class _Kernel(CPUDispatcher):
         with global_compiler_lock:
             # Numba's own implementations, which a kernel calls, heed the setting as they compile.
             disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
-            collects = gc.isenabled()
-            gc.disable()  # a compilation makes so many objects that the collector would take a tenth of its time
             try:
-                return _on_a_roomy_stack(super().compile, signature)
+                with _collector_paused():
+                    return _on_a_roomy_stack(super().compile, signature)
             finally:
                 config.DISABLE_JIT = disabled
-                if collects:
-                    gc.enable()
 
 
 announce_first_compilation(_Kernel)

@@ -10,12 +10,13 @@ from llvmlite import binding
 from numba import config
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.typed_passes import NopythonRewrites, PreLowerStripPhis
+from numba.core.typed_passes import AnnotateTypes, NopythonRewrites, PreLowerStripPhis
 from numba.core.untyped_passes import InlineClosureLikes, ReconstructSSA
 
 _ENVIRONMENT = "_ZN08NumbaEnv"
 # Kernels have no comprehensions or array expressions, and each of their variables keeps one type.
-_UNNEEDED = (InlineClosureLikes, NopythonRewrites, ReconstructSSA, PreLowerStripPhis)
+# Annotations would keep all of the intermediate code alive.
+_UNNEEDED = (InlineClosureLikes, NopythonRewrites, ReconstructSSA, PreLowerStripPhis, AnnotateTypes)
 
 
 class _LeanLibrary(JITCodeLibrary):
