@@ -1,7 +1,9 @@
 """Measure every claim, print each beside its target, and draw the comparison with other libraries."""
 
 import argparse
+import multiprocessing
 import os
+from concurrent.futures import ProcessPoolExecutor
 
 
 def main():
@@ -17,6 +19,7 @@ def main():
         ratios,
         waiting,
     )
+    from .measure import count_misses
 
     groups = [
         control_ratios.tolerances,
@@ -43,11 +46,11 @@ def main():
     parser.add_argument("--only", nargs="+", choices=names, default=names, help="the groups to run (default: all)")
     parser.add_argument("-o", "--output", default="compare.png", help="time against steps (default: %(default)s)")
     parser.add_argument("--accuracy", default="accuracy.png", help="error against time (default: %(default)s)")
-    options, misses = parser.parse_args(), 0
-    for group in groups:
-        for figure in group() if group.__name__ in options.only else ():
-            print(figure, flush=True)
-            misses += not figure.met
+    options = parser.parse_args()
+    # SciPy's FFT is twice as fast once large arrays have been freed, so each group starts in a new process.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        misses = sum(pool.submit(count_misses, group).result() for group in groups if group.__name__ in options.only)
     if "curves" in options.only:
         curves.draw(options.output)
     if "accuracy" in options.only:

@@ -46,7 +46,7 @@ def _pycaputo_graded(case, steps):
 
     y0, slopes = np.atleast_1d(case.y0), _timed_slopes(case)
     orders = np.broadcast_to(case.alpha, y0.shape)
-    grading = min(2 / orders.min(), 6)
+    grading = min(2 / orders.min() - 1, 3)  # its own choice, up to where its weights cancel
     control = make_graded_controller(0.0, case.t[-1], steps, r=grading)
     method = Trapezoidal(
         ds=tuple(CaputoDerivative(order) for order in orders),
@@ -87,7 +87,15 @@ def _scipy_radau(case, tolerance):
 
     atol = tolerance / np.r_[np.abs(weights).ravel(), np.ones(size)]
     found = solve_ivp(
-        whole, (0, case.t[-1]), np.r_[0 * rates, y0], "Radau", case.t, rtol=tolerance, atol=atol, jac=jacobian
+        whole,
+        (0, case.t[-1]),
+        np.r_[0 * rates, y0],
+        "Radau",
+        case.t,
+        rtol=tolerance,
+        atol=atol,
+        jac=jacobian,
+        first_step=1 / fastest,
     )
     return (to_state @ found.y).T.reshape(case.y.shape)
 

@@ -22,6 +22,15 @@ class Figure(NamedTuple):
         return f"{verdict} {self.name:<64} {self.value:>8.3g} {self.relation} {self.target:<5g} {self.detail}"
 
 
+def count_misses(group):
+    """Print a group's figures as they come."""
+    misses = 0
+    for figure in group():
+        print(figure, flush=True)
+        misses += not figure.met
+    return misses
+
+
 def yardstick():
     """SciPy's fastest classical solve, the unit for short ones."""
     solve_ivp(lambda t, y: 1 - y * y, (0, 10), [0.0], method="LSODA", rtol=1e-10, atol=1e-13)
