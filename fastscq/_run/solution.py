@@ -21,7 +21,7 @@ class Stats:
     steps : int
         The steps taken.
     history : str
-        "direct", "fft" or "soe"; with several terms, the method of the largest history.
+        "direct", "fft" or "soe"; with several terms, the method of the largest history. Error control gives "soe".
     exponentials, history_bytes : int
         Summed over the terms.
     correction : str

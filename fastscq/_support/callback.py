@@ -10,10 +10,8 @@ from numba.extending import is_jitted
 from . import adapter, checks
 from .adapter import Call
 from .checks import Array
-from .frame import Hook, frame_reader, run
+from .frame import Hook, run
 from .jit import kernel
-
-call_at = frame_reader(Call)
 
 
 @kernel(inline=True)
@@ -84,7 +82,6 @@ class Callback:
         if lags:
             self.frame.lagged = np.zeros(lags * floats)
         self.lagged = self.frame.lagged
-        self.address = self.frame.address
         shapes = [] if state_shape is None else [state_shape, lagged_shape][: 1 + bool(lags)]
         self._compiled = is_jitted(function) and adapter.attach(
             self.frame, function, args, tuple(map(len, shapes)), self.is_complex
