@@ -62,8 +62,6 @@ class _Run:
                 chunk = min(chunk, 4 + integrator.position()[0] // 4)
             began = time.perf_counter()
             integrator.advance(chunk)
-            if integrator.is_finished() and bar is None:
-                return
             growth = min(8.0, _CHUNK_SECONDS / (float(team.max(time.perf_counter() - began)) + 1e-9))
             chunk = max(1, min(int(chunk * growth), _LONGEST_CHUNK))
             if bar is not None:
