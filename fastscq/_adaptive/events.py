@@ -60,9 +60,7 @@ class Events:
 
     def begin(self) -> None:
         step = self._step
-        self._sides[:] = [
-            np.sign(self._value(k, step.t0, step.values[0, : step.width])) for k in range(len(self._sides))
-        ]
+        self._sides[:] = [np.sign(self._value(k, step.t0, step.state)) for k in range(len(self._sides))]
 
     def _states_at(self, times: Array) -> Array:
         step = self._step
@@ -125,7 +123,7 @@ class Events:
         step, due, self._due = self._step, self._due, []
         if not due or self.is_terminated:
             return None
-        state = step.values[0, : step.width]
+        state = step.state
         before = [self._value(number, step.absolute, state) for number in range(len(self._events))]
         for number in due:
             state[:] = self._reset(number, step.absolute, state)

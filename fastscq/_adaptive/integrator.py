@@ -67,7 +67,7 @@ class AdaptiveIntegrator(Integrator):
             self._delays.carry(0.0, 0.0)
         if self.equation.has_mass:
             lagged = self._delays.first_lagged() if self._delays else np.zeros(0)
-            allowed = 10 * (step.atol + step.rtol * np.abs(step.values[0, : step.width]))
+            allowed = 10 * (step.atol + step.rtol * np.abs(step.state))
             self.equation.check_start(np.nextafter(step.t0, np.inf), lagged, allowed)
         if self._events:
             self._events.begin()
@@ -110,7 +110,7 @@ class AdaptiveIntegrator(Integrator):
 
     def _fail(self, outcome: int) -> None:
         step = self._step
-        self.equation.require_repeatable(step.stages.times[-1], step.values[0, : step.width])
+        self.equation.require_repeatable(step.stages.times[-1], step.state)
         reason, remedy = _FAILURES[outcome]
         if abs(step.t0) > 1e3 * step.span:
             remedy += ". So far from 0, t itself is coarsely rounded; count time from the start instead"
@@ -122,7 +122,7 @@ class AdaptiveIntegrator(Integrator):
         made = step.taken + step.rejected - tries
         if made >= _STALL_TRIES:
             self._stall_mark, gained = (tries + made, step.t), (step.t - t) * _STALL_TRIES / made
-            self.equation.require_repeatable(step.stages.times[-1], step.values[0, : step.width])
+            self.equation.require_repeatable(step.stages.times[-1], step.state)
             if any(gained < min(ahead * (step.span - step.t), behind * step.t) for ahead, behind in _STALLS):
                 self._fail(COLLAPSED)
 
@@ -162,7 +162,7 @@ class AdaptiveIntegrator(Integrator):
 
     def position(self) -> tuple[int, float, Array]:
         step = self._step
-        return step.taken, step.absolute, step.values[0, : step.width]
+        return step.taken, step.absolute, step.state
 
     def progress(self) -> tuple[int, int, str]:
         return int(_PROGRESS_UNITS * (self._step.t / self._step.span)), _PROGRESS_UNITS, "‰"
@@ -192,11 +192,19 @@ class AdaptiveIntegrator(Integrator):
         step, equation = self._step, self.equation
         if self.failure is None:
             self._warn_of_doubts()
-        history_bytes = 8 * step.memory.most_stored * self._layout.mode_columns
         evaluations, jacobians = equation.counts.tolist()
         stats = Stats(
-            *(step.taken, "soe", step.memory.most_stored, history_bytes, "none", (), "derivative"),
-            *(evaluations, jacobians, step.rejected, step.factorisations),
+            steps=step.taken,
+            history="soe",
+            exponentials=step.memory.most_stored,
+            history_bytes=8 * step.memory.most_stored * self._layout.mode_columns,
+            correction="none",
+            exponents=(),
+            form="derivative",
+            evaluations=evaluations,
+            jacobians=jacobians,
+            rejected=step.rejected,
+            factorisations=step.factorisations,
         )
         times, values = self._reports.values()
         t_events, y_events = self._events.found() if self._events else (None, None)

@@ -108,6 +108,6 @@ class Reports:
         step.next_output, dense = int(is_reached.sum()), self.dense()
         step.outputs[is_stored] = arrays["outputs"][places[is_stored]]
         if dense is None:
-            step.outputs[is_missing] = step.values[0, : step.width]
+            step.outputs[is_missing] = step.state
         elif is_missing.any():
             step.outputs[is_missing] = self._equation.floats(dense(wanted[is_missing]))

@@ -116,6 +116,11 @@ class Step(Frame):
     outcome: int
     is_interrupted: bool
 
+    @property
+    def state(self) -> Floats:
+        """For Python: y at t, without its padding."""
+        return self.values[0, : self.width]
+
 
 @kernel(inline=True)
 def agreed(step: Step, value: float) -> float:

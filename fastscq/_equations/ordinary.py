@@ -136,11 +136,16 @@ class OrdinaryEquation(Equation):
             require_consistent(self._mass, matrix, slope, state, allowed, self.parts)
 
     def identity(self) -> dict[str, Any]:
-        operators = [block.pairs for block in self.blocks for _ in block.components]
-        alpha = [pairs[0][0] if pairs[1:] == () and pairs[0][1] == 1 else pairs for pairs in operators]
+        operators = [pairs[0][0] if pairs[1:] == () and pairs[0][1] == 1 else pairs for pairs, _ in self.blocks]
+        if self.variable_order:
+            alpha: Any = "a function"
+        elif len(self.blocks) == 1:
+            alpha = operators[0]
+        else:
+            alpha = [own for own, block in zip(operators, self.blocks, strict=True) for _ in block.components]
         mass = {} if self._given_mass is None else {"mass": self._given_mass @ rough_vector(self.initial.size)}
         return {
-            "alpha": "a function" if self.variable_order else alpha[0] if len(self.blocks) == 1 else alpha,
+            "alpha": alpha,
             "g" if self.is_volterra else "y0": self.initial,
             "initial_derivatives": self.derivatives[1:],
             "jac": "given" if self.linearisation.is_given else None,

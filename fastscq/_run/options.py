@@ -32,9 +32,9 @@ class RunOptions(NamedTuple):
     start: float
     end: float
     t_eval: Array | None
-    progress: bool = False
-    checkpoint: str | None = None
-    checkpoint_seconds: float = math.inf
+    progress: bool
+    checkpoint: str | None
+    checkpoint_seconds: float
 
     @classmethod
     def checked(cls, t_span: Any, t_eval: Any, progress: Any, checkpoint: Any, checkpoint_seconds: Any) -> "RunOptions":

@@ -39,7 +39,7 @@ class Store:
         if team.size > 1 and os.path.exists(self.given):
             raise self._other_ranks(1)
         versions = {}
-        for path in [self.path, self._next][: team.size]:
+        for path in [self.path] if team.size == 1 else [self.path, self._next]:
             files.remove_partial_files(path)
             if os.path.exists(path):
                 fields, arrays = files.read(path, KIND)
