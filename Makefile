@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest test-petsc lint quick bench compare compare-petsc
+.PHONY: demo test test-lowest test-newest test-petsc lint quick bench compare compare-petsc
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-plot
@@ -15,9 +15,14 @@ test: $(VENV)/.has-test
 	@# MPI ranks spin while they wait, so they get the cores to themselves. Status 5 means that ARGS selects none.
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -m ranks $(ARGS) || test $$? = 5
 
-# The tests again in an environment of their own, with each ">=" of pyproject.toml read as "==".
+# The tests again in an environment of their own: on the oldest Python at hand, with each ">=" of pyproject.toml read
+# as "==", and on the newest Python with the newest releases.
 test-lowest:
-	$(MAKE) test VENV=$(VENV)-lowest PINS="$$($(PYTHON) .ci/lowest.py)"
+	python=$$($(PYTHON) .ci/find-python.py oldest) && pins=$$($(PYTHON) .ci/lowest.py) \
+	    && $(MAKE) test PYTHON="$$python" VENV=$(VENV)-lowest PINS="$$pins"
+
+test-newest:
+	python=$$($(PYTHON) .ci/find-python.py newest) && $(MAKE) test PYTHON="$$python" VENV=$(VENV)-newest
 
 # PETSc is built from source, once, in about 13 minutes. That needs a C compiler and OpenBLAS.
 PETSC := $(VENV)-petsc

@@ -13,7 +13,7 @@ from .._support.native import fma
 class Element:
     def __init__(self, degree: int) -> None:
         self.degree = degree
-        inner = legendre.legroots(legendre.legder([0] * degree + [1]))
+        inner = legendre.legroots(legendre.legder([0] * degree + [1])).real  # complex from NumPy 2.5 on
         self.nodes = np.r_[0, (1 + (inner - inner[::-1]) / 2) / 2, 1]
         self._coefficients = np.linalg.inv(legendre.legvander(2 * self.nodes - 1, degree))
         self.top_coefficients = self._coefficients[-1]  # each basis function's, as a series of Legendre polynomials

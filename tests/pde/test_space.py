@@ -134,3 +134,11 @@ def test_transport_terms_are_integrated_exactly(geometry, power, degree):
     stiffness = degree * integral(degree - 1) + (degree + 5) * integral(degree + 1) + 7 * 2 ** (degree + 1 + power)
     assert space.x @ space.mass @ space.x**degree == pytest.approx(3 * integral(degree + 1), rel=1e-12)
     assert space.x @ space.stiffness @ space.x**degree == pytest.approx(stiffness, rel=1e-12)
+
+
+@pytest.mark.parametrize("degree", range(1, 9))
+def test_a_real_space_is_real_throughout(degree):
+    space = fs.FEM1D([0, 0.4, 1], degree)
+    solution = fs.solve_diffusion(space, 0.5, (0, 1), np.sin, t_eval=[1])
+    results = (space.x, space.mass, space.stiffness, solution.y, space.evaluate(solution.y, 0.3))
+    assert {values.dtype for values in results} == {np.dtype(float)}
