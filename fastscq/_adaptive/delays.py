@@ -78,6 +78,7 @@ class Delays:
     def __init__(self, step: Step, equation: Equation, lengths: Array, past: Any) -> None:
         self._step, self._lengths, shape, dtype = step, lengths, equation.initial.shape, equation.initial.dtype
         if callable(past):
+            checks.function("past", past, "past(t)", 1)
             self._past = Callback("past", past, (), None, shape, dtype)
         else:
             given = equation.initial if past is None else checks.array("past", past)

@@ -36,6 +36,11 @@ class Events:
 
     def __init__(self, step: Step, equation: Equation, events: Sequence[Event]) -> None:
         self._step, self._equation, self._events = step, equation, events
+        count = 2 + len(equation.args)
+        for number, event in enumerate(events):
+            checks.function(f"the condition of events[{number}]", event.condition, "condition(t, y, *args)", count)
+            if event.reset:
+                checks.function(f"the reset of events[{number}]", event.reset, "reset(t, y, *args)", count)
         self._sides, self._rounding = np.zeros((2, len(events)))
         self._times: list[list[float]] = [[] for _ in events]
         self._states: list[list[Array]] = [[] for _ in events]

@@ -26,7 +26,7 @@ def _is_valid(mobilities: Array) -> Array:
 
 class Mobility:
     def __init__(self, function: Any, space: Any, counts: Array) -> None:
-        self._function: Callable[..., Any] = checks.function("mobility", function, "mobility(u)")
+        self._function: Callable[..., Any] = checks.function("mobility", function, "mobility(u)", 1)
         if not isinstance(space, FEM1D):
             raise TypeError(
                 "mobility needs a fs.FEM1D, since Matrices holds no elements to integrate it over; for nonlinear "

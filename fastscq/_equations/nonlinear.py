@@ -28,7 +28,8 @@ class Nonlinear:
 
     def __init__(self, function: Any, space: Space, initial: Array, counts: Array) -> None:
         self.team, self._space, self._counts = team_of_space(space), space, counts
-        self._function: Callable[..., Any] = self.team.guarded(checks.function("nonlinear", function, "nonlinear(u)"))
+        checks.function("nonlinear", function, "nonlinear(u)", 1)
+        self._function: Callable[..., Any] = self.team.guarded(function)
         self.ringing = np.zeros(1)  # how far the scheme itself may now undershoot
         self._initial_size, self._unknowns = self.team.max([largest(initial), len(initial)])
 

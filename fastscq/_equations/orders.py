@@ -54,7 +54,7 @@ class VariableOrder:
     """alpha(t): one order, or one for each component. Its blocks hold the order 1, which is the highest it may take."""
 
     def __init__(self, function: Callable[[float], ArrayLike], shape: tuple[int, ...], size: int, first_time: float):
-        self._function, self._shape = function, shape
+        self._function, self._shape = checks.function("alpha", function, "alpha(t)", 1), shape
         self.count = self._raw(np.float64(first_time)).size
         if self.count not in (1, size):
             raise ValueError(f"alpha(t) must return one order, or one for each of the {size}, got {self.count}")

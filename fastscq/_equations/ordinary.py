@@ -42,6 +42,13 @@ class Functions(NamedTuple):
     jac_sparsity: Any
     args: Any
 
+    def check(self, has_delays: bool, extra: int) -> None:
+        """That they take the arguments that they will be given, of which `extra` are the user's own."""
+        parameters, count = ("(t, y, lagged, *args)", 3) if has_delays else ("(t, y, *args)", 2)
+        checks.function("f", self.f, f"f{parameters}", count + extra)
+        if callable(self.jac):
+            checks.function("jac", self.jac, f"jac{parameters}", count + extra)
+
     def combined(self, combination: Any, shape: tuple[int, ...]) -> "Functions":
         """For these combinations of the equations."""
         size = combination.shape[0]
@@ -93,7 +100,7 @@ class OrdinaryEquation(Equation):
         self.variable_order = orders if isinstance(orders, VariableOrder) else None
         self.blocks = orders.blocks if isinstance(orders, VariableOrder) else orders
         self.order, self.args, shape = highest_order(self.blocks), _checked_args(functions.args), data[0].shape
-        checks.function("f", functions.f, "f(t, y, lagged, *args)" if lags else "f(t, y, *args)")
+        functions.check(bool(lags), len(self.args))
         dtype, self.has_mass, self._given_mass = np.result_type(*data), mass is not None, None
         if mass is not None:
             self._given_mass = checked_mass(mass, data[0].size)

@@ -26,6 +26,7 @@ from .._rules.schemes import DEFAULT_SCHEME
 from .._run.options import RunOptions
 from .._run.run import solve
 from .._run.solution import Solution
+from .._support import checks
 from .._support.checks import Array
 from .choice import ATOL, AUTO, RTOL, TOL, Correction, require_one_kind, trial_times
 
@@ -244,6 +245,8 @@ def solve_volterra(
             "use solve_fde for sums of derivatives and for orders that vary"
         )
     times = trial_times(run, method)
+    if callable(g):
+        checks.function("g", g, "g(t)", 1)
     initial = checked_state("g(t0)", g(np.float64(run.start))) if callable(g) else checked_state("g", g)
     if callable(g) and np.iscomplexobj(g(np.float64(times[0]))):
         initial = initial.astype(complex)

@@ -15,6 +15,8 @@ class Boundary:
         for name, value in vars(self).items():
             if name == "coefficient" or not callable(value):
                 object.__setattr__(self, name, checks.number(name, value))
+            else:
+                checks.function(name, value, "value(t)", 1)
 
 
 @dataclass(frozen=True)

@@ -219,6 +219,7 @@ class FEM1D(Space):
         """A number or a function of x at the quadrature points."""
         if not callable(value):
             return self._at_points(name, np.array(checks.number(f"{name}, unless it is a function of x,", value)))
+        checks.function(name, value, "a function of x", 1)
         values = self._at_points(name, checks.numeric(name, value(self._points.copy())))
         if not (finite := np.isfinite(values)).all():
             raise ValueError(f"{name} must be finite, but is {values[~finite][0]} at x = {self._points[~finite][0]:g}")

@@ -2,9 +2,12 @@
 
 import cmath
 import datetime
+import functools
+import inspect
 import numbers
 import os
 import reprlib
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -104,10 +107,31 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     return value
 
 
-def function(name: str, value: Any, call: str) -> Callable[..., Any]:
+def function(name: str, value: Any, call: str, count: int | None = None) -> Callable[..., Any]:
+    """`call` shows how it will be called, which is with `count` arguments."""
     if not callable(value):
         raise TypeError(f"{name} must be a function {call}, got {shown(value)}")
+    if count is not None:
+        _require_parameters(name, getattr(value, "py_func", value), call, count)
     return value
+
+
+def _require_parameters(name: str, value: Any, call: str, count: int) -> None:
+    if isinstance(value, types.FunctionType) and value.__code__.co_argcount == count:
+        return  # the usual case, where a signature would cost a tenth of a short solve
+    if not isinstance(value, types.FunctionType | types.MethodType | functools.partial):
+        return
+    try:
+        signature = inspect.signature(value, follow_wrapped=False)
+    except ValueError:  # a partial of a built-in function may have none
+        return
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        raise TypeError(
+            f"{name} is called as {call}, with {count} argument{'s' * (count != 1)} here, but its parameters are "
+            f"({', '.join(signature.parameters)})"
+        ) from None
 
 
 def path(name: str, value: Any) -> str:
