@@ -20,11 +20,14 @@ from .._support.jit import kernel
 from .._support.memory import require_memory
 from .._support.native import larger
 from .._support.views import Floats, Integers, Table
+from .mass import checked_square, constraints_of
 
 _DIFFERENCE = 1.5e-8
 _TINY = 1e-300
 _ROUNDING = 1e-15
-STATE, SLOPE, _LENGTHS = range(3)
+_FAINT = 1e-11  # of a row's value: a smaller difference is mostly rounding
+_LENGTHENING = 1e4
+STATE, SLOPE, _LENGTHS, _IS_MOVED = range(4)
 _FORM, _TEST, _REPAIR = np.arange(3)  # not plain ints, for each of which Numba would compile another copy
 
 
@@ -42,6 +45,8 @@ class Jacobian(Frame):
     rows: Integers
     group_starts: Integers
     members: Integers
+    is_constraint: Integers  # for each row, whether it has no mass; empty if none is so, as is the next
+    is_algebraic: Integers  # the same for each column
     sources: Integers  # which of jac's floats each value is; less than 0 for its negative, counted from -1
 
 
@@ -90,15 +95,10 @@ def _difference(jacobian: Jacobian, group: Integers, stage: int) -> bool:
     return changed
 
 
-@kernel(compact=True)
-def _by_differences(jacobian: Jacobian) -> None:
-    state, lengths, point = jacobian.work[STATE], jacobian.work[_LENGTHS], jacobian.call.point
-    jacobian.counts[1] += 1
-    least = 1e-12 * jacobian.reach  # keeps the rounding of f out of the quotient where a component is small
-    for i in range(len(state)):
-        point[i] = state[i]
-        least = larger(least, 1e-3 * _DIFFERENCE * abs(state[i]))
-    least = least if least > _TINY else _DIFFERENCE
+@kernel(inner=True)
+def _difference_all(jacobian: Jacobian, least: float) -> None:
+    """With lengths of at least `least`."""
+    state, lengths = jacobian.work[STATE], jacobian.work[_LENGTHS]
     for number in range(len(jacobian.group_starts) - 1):
         group = jacobian.members[jacobian.group_starts[number] : jacobian.group_starts[number + 1]]
         is_long = False  # for a component that is nearly zero, or lives on a far smaller scale
@@ -113,14 +113,61 @@ def _by_differences(jacobian: Jacobian) -> None:
             _difference(jacobian, group, _REPAIR)
 
 
-def checked_square(name: str, value: Any, size: int) -> Any:
-    """A sparse matrix as it is, and anything else as an array."""
-    matrix = value if scipy.sparse.issparse(value) else checks.numeric(name, value)
-    if size == 1 and matrix.shape in ((), (1,)):
-        return matrix.reshape(1, 1)
-    if matrix.shape != (size, size):
-        raise ValueError(f"{name} must have shape {(size, size)}, for the flattened state, got {matrix.shape}")
-    return matrix
+@kernel(inner=True)
+def _first_differences(jacobian: Jacobian) -> float:
+    """Returns the least length, which keeps the rounding of f out of the quotient where a component is small."""
+    state, point, least = jacobian.work[STATE], jacobian.call.point, 1e-12 * jacobian.reach
+    jacobian.counts[1] += 1
+    for i in range(len(state)):
+        point[i] = state[i]
+        least = larger(least, 1e-3 * _DIFFERENCE * abs(state[i]))
+    least = least if least > _TINY else _DIFFERENCE
+    _difference_all(jacobian, least)
+    return least
+
+
+@kernel(compact=True)
+def _by_differences(jacobian: Jacobian) -> None:
+    _first_differences(jacobian)
+
+
+@kernel(inner=True)
+def _is_lost_in_rounding(jacobian: Jacobian) -> bool:
+    """Whether no difference has moved some constraint, or some unknown without mass has moved none."""
+    slope, lengths, is_moved = jacobian.work[SLOPE], jacobian.work[_LENGTHS], jacobian.work[_IS_MOVED]
+    for row in range(len(slope)):
+        is_moved[row] = 0.0
+    for j in range(len(slope)):
+        moves_any = False
+        for entry in range(jacobian.starts[j], jacobian.starts[j + 1]):
+            row = jacobian.rows[entry]
+            if jacobian.is_constraint[row] and abs(jacobian.values[entry] * lengths[j]) > _FAINT * abs(slope[row]):
+                is_moved[row], moves_any = 1.0, True
+        if jacobian.is_algebraic[j] and not moves_any:
+            return True
+    for row in range(len(slope)):  # noqa: SIM110
+        if jacobian.is_constraint[row] and not is_moved[row]:
+            return True
+    return False
+
+
+@kernel(compact=True)
+def _with_constraints(jacobian: Jacobian) -> None:
+    """A short step hardly moves a differential equation, so an entry that rounding hides does not matter there.
+
+    But a constraint has nothing else. At a state of rest its scale is unknown, so lengths grow until they show.
+    """
+    least, size = _first_differences(jacobian), 1.0
+    if not _is_lost_in_rounding(jacobian):
+        return
+    for i in range(len(jacobian.is_constraint)):
+        size = larger(size, abs(jacobian.work[STATE, i]))
+        size = larger(size, jacobian.is_constraint[i] * abs(jacobian.work[SLOPE, i]))
+    while least < size and _is_lost_in_rounding(jacobian):
+        least *= _LENGTHENING
+        _difference_all(jacobian, least)
+    if least < _DIFFERENCE * size:  # the first length to show may still be mostly rounding
+        _difference_all(jacobian, _LENGTHENING * least)
 
 
 def _sparse_sampler(jac: Callable[..., Any], args: tuple[Any, ...], f: Callback) -> Callable[[float, Array], Any]:
@@ -148,6 +195,7 @@ class Linearisation:
         times: Sequence[float],
     ) -> None:
         self._f, self._parts, self.is_given = f, 1 + f.is_complex, jac is not None
+        self._mass = mass
         self._sampler: Callable[[float, Array], Any] | None = None
         self.call, self._warned, size = f, False, len(state) // self._parts
         patterns = [] if sparsity is None else [checked_square("jac_sparsity", sparsity, size)]
@@ -211,7 +259,7 @@ class Linearisation:
     def frame(self, counts: Array) -> Jacobian:
         pattern = self.pattern
         jacobian = Jacobian(
-            work=np.zeros((3, pattern.size)), values=np.zeros(len(pattern.rows)), counts=counts, call=self.call.frame
+            work=np.zeros((4, pattern.size)), values=np.zeros(len(pattern.rows)), counts=counts, call=self.call.frame
         )
         if self._sampler:
             jacobian.form = self._sparse_hook(jacobian)
@@ -220,4 +268,9 @@ class Linearisation:
         else:
             jacobian.starts, jacobian.rows, jacobian.form = pattern.starts, pattern.rows, Hook(_by_differences)
             jacobian.group_starts, jacobian.members = pattern.groups
+            if self._mass is not None and constraints_of(self._mass).any():
+                is_constraint, is_algebraic = constraints_of(self._mass), constraints_of(self._mass.T)
+                jacobian.is_constraint = np.repeat(is_constraint, self._parts).astype(np.int64)
+                jacobian.is_algebraic = np.repeat(is_algebraic, self._parts).astype(np.int64)
+                jacobian.form = Hook(_with_constraints)
         return jacobian

@@ -9,10 +9,19 @@ import scipy.sparse
 from .._linear.sparse import factorised
 from .._support import checks
 from .._support.checks import Array
-from .jacobian import checked_square
 
 _LARGEST_RANK_TEST = 1000
 _DEPENDENT = 1e-13
+
+
+def checked_square(name: str, value: Any, size: int) -> Any:
+    """A sparse matrix as it is, and anything else as an array."""
+    matrix = value if scipy.sparse.issparse(value) else checks.numeric(name, value)
+    if size == 1 and matrix.shape in ((), (1,)):
+        return matrix.reshape(1, 1)
+    if matrix.shape != (size, size):
+        raise ValueError(f"{name} must have shape {(size, size)}, for the flattened state, got {matrix.shape}")
+    return matrix
 
 
 def checked_mass(mass: Any, size: int) -> scipy.sparse.csr_array:

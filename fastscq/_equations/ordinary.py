@@ -11,8 +11,8 @@ from .._support import checks
 from .._support.callback import Callback, checked_result
 from .._support.checks import Array
 from .equation import Equation
-from .jacobian import SLOPE, STATE, Linearisation, checked_square
-from .mass import checked_mass, constraints_of, require_consistent, separated
+from .jacobian import SLOPE, STATE, Linearisation
+from .mass import checked_mass, checked_square, constraints_of, require_consistent, separated
 from .orders import Block, VariableOrder, highest_order
 from .ordinary_stages import ordinary_stages
 from .stages import Stages

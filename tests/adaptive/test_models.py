@@ -145,6 +145,24 @@ def test_a_constraint_that_jumps():
     assert in_tolerances(solution.y, np.c_[1 - relaxation(0.9, t - 1), t > 1], 1e-6, 1e-9) < 10
 
 
+@pytest.mark.parametrize("breakpoints", [(), [1]])
+@pytest.mark.parametrize("alpha", [0.8, 1.0, 1.5])
+@pytest.mark.parametrize(("voltage", "resistance"), [(1, 1), (1e9, 1), (1e-6, 1e-9), (1, 1e9)])
+def test_a_constraint_is_switched_on_from_rest(voltage, resistance, alpha, breakpoints):
+    def f(t, y):
+        return resistance * y[1], voltage * (t > 1) - y[0] - resistance * y[1]
+
+    options = {"breakpoints": breakpoints, "initial_derivatives": [[0, 0]] * (alpha > 1), "atol": 1e-9 * voltage}
+    solution = fs.solve_fde(f, alpha, (0, 3), [0, 0.0], mass=np.diag([1, 0]), **options)
+    assert solution.y[-1, 0] == pytest.approx(voltage * (1 - relaxation(alpha, 2.0)), rel=1e-6)
+
+
+@pytest.mark.parametrize("law", [lambda i: 2 * np.sinh(i), lambda i: np.exp(i) - np.exp(-i)])
+def test_a_nonlinear_constraint_from_rest(law):
+    solution = fs.solve_fde(lambda t, y: (1 - y[1], law(y[1]) - y[0]), 0.8, (0, 3), [0, 0.0], mass=np.diag([1, 0]))
+    assert solution.y[-1, 0] == pytest.approx(1.38141198, rel=1e-6)
+
+
 def test_a_complex_mass():
     solution = fs.solve_fde(lambda t, y: -y, 0.5, (0, 4), 1.0, mass=2 + 1j, rtol=1e-9)
     assert in_tolerances(solution.y, erfcx(np.sqrt(solution.t) / (2 + 1j)), 1e-9, 1e-9) < 10
