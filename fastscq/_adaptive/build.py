@@ -6,12 +6,15 @@ from collections.abc import Callable
 import numpy as np
 
 from .._equations.equation import Equation
+from .._equations.orders import VariableOrder
+from .._equations.stages import Stages
 from .._run.options import RunOptions
 from .._support.checks import Array
 from .._support.frame import Hook
 from .._support.team import Team
 from .control import SINGULAR_SHARE
 from .layout import Layout
+from .probe import Probe
 from .roots import check_root
 from .settings import Control, absolute_tolerances
 from .step import HEADER, Step
@@ -34,6 +37,44 @@ def _keeps_its_sign(equation: Equation) -> bool:
     return is_plain and all(coefficient > 0 for _, coefficient in equation.blocks[0].pairs)
 
 
+def _adder(team: Team, sums: Array) -> Callable[[], None]:
+    def add_up() -> None:
+        sums[:] = team.sum(sums)
+
+    return add_up
+
+
+def _order_reader(order: VariableOrder, t: Array, target: Array) -> Callable[[], None]:
+    def read_orders() -> None:
+        target[:] = order.at(t)[0]
+
+    return read_orders
+
+
+def _new_probe(equation: Equation, stages: Stages, tableau: Tableau, kinds: int) -> Probe:
+    width, order = equation.derivatives.shape[1], equation.variable_order
+    length, samples = width * (2 if equation.g else 1) + (kinds if order else 0), tableau.stages + 1
+    probe = Probe(
+        is_needed=bool(stages.force or order),
+        state=(width,),
+        forcing=(length,),
+        base=(length,),
+        gains=(length,),
+        sums=(2,),
+        times=(samples,),
+        values=(samples,),
+        misfits=(samples,),
+        is_singular=(width,),
+        width=math.inf,
+        first_gap=math.inf,
+    )
+    if order:
+        probe.read_orders = Hook(_order_reader(order, probe.cell("t"), probe.forcing[-kinds:]))
+    if equation.team.size > 1:
+        probe.add_up = Hook(_adder(equation.team, probe.sums))
+    return probe
+
+
 def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tableau, layout: Layout) -> Step:
     count, width, stride, levels, span = tableau.stages, layout.width, layout.stride, layout.levels, run.end - run.start
     largest = _EXTREME_POWER ** (1 / max(equation.order, 1))
@@ -48,6 +89,7 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         tableau=tableau,
         memory=memory,
         stages=stages,
+        probe=_new_probe(equation, stages, tableau, len(layout.fading)),
         width=width,
         partner=equation.parts - 1,
         tops=layout.tops,
@@ -62,8 +104,10 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         horizon=SINGULAR_SHARE * span if sees_every_time else math.inf,
         absolute=run.start,
         values=(levels + has_free_term, stride),
+        origins=(levels, stride),
+        integral=(width * has_free_term,),
         last_operated=(stride,),
-        doubtful_output=math.nan,
+        impulses=(width,),
         weights=(levels, stride),
         changes=(levels * count, stride),
         backup=(levels * count, stride),
@@ -75,7 +119,8 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         is_doubted=(width,),
         pending=(HEADER + (count + 1) * width,),
     )
-    step.values[: len(equation.derivatives), :width] = equation.derivatives
+    given = len(equation.derivatives)
+    step.values[:given, :width] = step.origins[:given, :width] = equation.derivatives
     if equation.g is not None:
         step.g, step.free, step.values[levels] = equation.g.frame, np.zeros((count, stride)), step.values[0]
     if equation.variable_order:

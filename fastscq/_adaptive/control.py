@@ -6,15 +6,13 @@ its error fades as the kernel does, so it is judged by what is left of it at the
 
 import math
 
-import numpy as np
-
 from .._linear.interface import size_of
 from .._support.jit import kernel
 from .._support.native import larger, smaller
-from .step import EPSILON, GOING, OUTGROWN, WRONG_ROOT, Step, agreed
+from .forcing import seen_at
+from .step import CAUTION, EPSILON, GOING, OUTGROWN, WRONG_ROOT, Step, agreed
 from .tableau import combine
 
-_CAUTION = 5.0  # a jump inside a step shows only so weakly in its top coefficient
 _SAFETY = 0.9
 _MOST_GROWTH = 16.5
 # Just after a point t1 where f goes like (t - t1)^0.3, the rounding of t makes f noisy, and no step would pass. So once
@@ -31,38 +29,39 @@ def choose_length(step: Step) -> None:
     t, tableau = step.t, step.tableau
     resolution = smaller(4 * EPSILON * abs(step.absolute), t / 16)
     step.least = larger(larger(4 * EPSILON * t, resolution), step.shortest)
-    is_instant = step.forced < _FORCED_BY_NOISE and t > 64 * step.least  # a least step then sees f at one time only
     step.least *= smaller(1.25 ** float(larger(step.forced - _FORCED_BY_NOISE, 0)), _MOST_STRETCH)
     rung = math.ceil(step.rungs * math.log2(step.longest / larger(step.wanted, step.least)) - 1e-6)
     h = step.longest * 2.0 ** (-larger(rung, 0) / step.rungs)
     is_least = h <= 2 * step.least  # any shorter might round to the same step
     h = step.least if is_least else h
-    stop, absolute_stop = step.stop, step.absolute_stop
-    if (step.failures > 1 or is_least) and step.next_output < len(step.output_times):
-        output = step.output_times[step.next_output]  # a jump is often at an output, which must not see it
-        if t + step.shortest < output < stop:
-            stop, absolute_stop = output, step.absolute_outputs[step.next_output]
-    if t + h * (1 + 1e-10) + step.shortest >= stop:
-        step.end, step.absolute_end = stop, absolute_stop
+    if t + h * (1 + 1e-10) + step.shortest >= step.stop:
+        step.end, step.absolute_end = step.stop, step.absolute_stop
     else:
         step.end = t + h
-        step.absolute_end = smaller(step.t0 + step.end, absolute_stop)
+        step.absolute_end = smaller(step.t0 + step.end, step.absolute_stop)
     step.h = step.end - t
     if is_least:
         step.least = larger(step.least, step.h)
-    # f is seen only inside the step, so that `t < 1` and `t <= 1` give the same run.
-    latest = step.absolute_end - (EPSILON * abs(step.absolute_end) + 1e-300)
-    earliest = step.absolute + (EPSILON * abs(step.absolute) + 1e-300)
-    earliest = smaller(earliest, absolute_stop - (EPSILON * abs(absolute_stop) + 1e-300))
     for k in range(tableau.stages):
-        position = 1.0 if is_least and is_instant else tableau.nodes[k]
-        step.stages.times[k] = larger(smaller(step.t0 + (t + position * step.h), latest), earliest)
+        step.stages.times[k] = seen_at(step, t + tableau.nodes[k] * step.h)
 
 
 @kernel(inline=True)
 def fading_time(step: Step) -> float:
     has_output = step.next_output < len(step.output_times)
     return smaller(step.horizon, (step.output_times[step.next_output] if has_output else step.span) - step.t)
+
+
+@kernel(inner=True)
+def _singular_error(step: Step, i: int) -> float:
+    """A first step misses much of a forcing that starts from infinity, so all of its increment counts as error.
+
+    That is held to the tolerance of the state before, since the step's own values may be far larger than later ones.
+    """
+    top = step.tops[i]
+    tolerance = (step.atol[i] + step.rtol * abs(step.values[0, i])) * step.span ** -float(top)
+    tolerance += step.rtol * abs(step.values[top, i]) + 1e-300
+    return CAUTION * abs(step.memory.increments[(top + 1) * step.tableau.stages - 1, i]) / tolerance
 
 
 @kernel(inner=True)
@@ -75,28 +74,36 @@ def estimate(step: Step) -> None:
     slack = math.sqrt(step.rtol)
     harmless = 30 * step.rtol + 1e4 * EPSILON  # a relative jump of f; a stiff decay leaves its operator no smoother
     jitter = smaller(_JITTER * abs(step.absolute) / step.h, _MOST_JITTER) if step.t < step.noisy_until else 0.0
-    error, raw, roughest, kind, fade, gain = 0.0, 0.0, 0, -1, 1.0, 0.0
+    error, raw, roughest, kind, fade, full_fade, gain = 0.0, 0.0, 0, -1, 1.0, 1.0, 0.0
+    # The misfit of g itself is gone with the step. What it does to f shows in the increments.
+    free_fade = smaller(step.h / tau, 1.0)
+    if not step.is_fresh:
+        free_fade = larger(free_fade, slack)
     for i in range(step.width):
         top = step.tops[i]
         if kinds[i] != kind:
             kind = kinds[i]
-            fade = smaller(step.h / tau, 1.0) ** step.fading[kind]
+            full_fade = smaller(step.h / tau, 1.0) ** step.fading[kind]
             lasting = smaller(step.h / (SINGULAR_SHARE * step.span), 1.0) ** step.fading[kind] if step.is_fresh else 1.0
-            fade = larger(fade, slack * lasting)
+            fade = larger(full_fade, slack * lasting)
             gain = (size_of(tableau.eigenvalues[0]) / step.h) ** float(top) / size_of(step.memory.shifts[0, kind])
-        own = _CAUTION * abs(step.series[(top + 1) * stages - 1, i])
+        own = CAUTION * abs(step.series[(top + 1) * stages - 1, i])
         if not step.is_fresh:  # a jump before the first stage shows only against the last step
             last = step.last_operated[i]
             own = larger(own, gain * (abs(at_start[0, i] - last) - harmless * abs(last)))
         own *= step.weights[top, i]
         slope = abs(step.series[top * stages, i]) * step.weights[top, i]
         for level in range(top):
-            error = larger(error, _CAUTION * abs(step.series[(level + 1) * stages - 1, i]) * step.weights[level, i])
+            error = larger(error, CAUTION * abs(step.series[(level + 1) * stages - 1, i]) * step.weights[level, i])
+        error = larger(error, fade * (own - jitter * slope))
+        if step.is_fresh and step.probe.is_singular[i]:
+            error = larger(error, full_fade * _singular_error(step, i))
         if len(step.free):
-            own = larger(own, _CAUTION * abs(step.series[(levels + 1) * stages - 1, i]) * step.weights[0, i])
-            slope = larger(slope, abs(step.series[levels * stages, i]) * step.weights[0, i])
-        roughest = i if own > raw else roughest
-        error, raw = larger(error, fade * (own - jitter * slope)), larger(raw, own)
+            whole = CAUTION * abs(step.series[(levels + 1) * stages - 1, i]) * step.weights[0, i]
+            slope = abs(step.series[levels * stages, i]) * step.weights[0, i]
+            error, own = larger(error, free_fade * (whole - jitter * slope)), larger(own, whole)
+        if own > raw:
+            roughest, raw = i, own
     for m in range(stages if step.width else 0):
         step.series_sizes[m] = abs(step.series[step.tops[roughest] * stages + m, roughest])
     step.error, step.raw_error = agreed(step, smaller(error, 1e300)), agreed(step, smaller(raw, 1e300))
@@ -138,17 +145,3 @@ def after_success(step: Step) -> None:
     if step.forced == _FORCED_BY_NOISE:
         step.noisy_until = step.t + step.span * larger(_JITTER / step.rtol, 1e-6)
     step.is_fresh, step.failures, step.failed_error = False, 0, 0.0
-
-
-@kernel(inner=True)
-def note_trust(step: Step) -> None:
-    """Until when the error of the step in hand stays above the tolerance."""
-    if step.error > 1:
-        power = np.inf
-        for kind in range(len(step.fading)):
-            power = smaller(power, step.fading[kind])
-        lasts = step.h * smaller((10 * step.error * step.raw_error) ** (1 / power), 1 / step.rtol)
-        step.doubtful_until = larger(step.doubtful_until, step.end + lasts)
-        step.trusted_from = larger(step.trusted_from, step.doubtful_until)
-    elif step.raw_error > 1:
-        step.trusted_from = larger(step.trusted_from, step.t + fading_time(step))

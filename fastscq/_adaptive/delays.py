@@ -47,6 +47,19 @@ def _look_back(step: Step) -> None:
 
 
 @kernel(compact=True)
+def _read_past(step: Step) -> None:
+    """For the probe: of the lagged states, only those before t0 belong to the forcing."""
+    probe = step.probe
+    for number in range(len(step.delays)):
+        state, t = step.stages.lagged[0][number * step.width :], probe.t - step.delays[number]
+        if t <= step.t0 and step.t < step.delays[number]:
+            invoke(step.past, t)
+            copy(state, step.past.value)
+        else:
+            copy(state, probe.state)
+
+
+@kernel(compact=True)
 def _remember(step: Step) -> None:
     ring, longest = step.ring, 0.0
     for number in range(len(step.delays)):
@@ -90,7 +103,7 @@ class Delays:
             self._past.frame.evaluate = None  # its value stays
         step.delays, step.past = lengths, self._past.frame
         step.ring = np.zeros((_FIRST_ROOM, len(step.pending)))
-        step.look_back, step.remember = Hook(_look_back), Hook(_remember)
+        step.look_back, step.read_past, step.remember = Hook(_look_back), Hook(_read_past), Hook(_remember)
         lowest = 0.5 if equation.variable_order else min(block.pairs[0][0] for block in equation.blocks)
         self._gain = max(lowest, 0.01)
         self._kinks: list[tuple[float, float]] = []

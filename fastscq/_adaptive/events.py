@@ -1,21 +1,34 @@
-"""Events: found at the stages of each step, located on its polynomial, and acted on."""
+"""Events: found and located on the polynomial of each step, and acted on."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import functools
+import heapq
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._equations.equation import Equation
 from .._equations.event import Event
+from .._linear.pattern import rough_vector
 from .._run.dense import series_values
 from .._run.integrator import StepError
 from .._support import checks, files
 from .._support.callback import checked_result
 from .._support.checks import Array
-from .step import EPSILON, HEADER, Step
+from .conditions import follow
+from .step import EPSILON, HEADER, IS_TRUSTED, Step
 
 # Events pile up if so many in a row come within this share of the elapsed time.
 _PILES = ((3, 1e-10), (1000, 1e-4))
+_SAME_TIME = 64 * EPSILON
+
+
+class _Crossing(NamedTuple):
+    length: float  # since the step's start, which holds more digits than the time
+    number: int  # of the event
+    side: float  # the new one
+    rounding: float  # of the condition there
+    counts: bool  # as an event
 
 
 def _first_beyond(function: Callable[[float], float], before: float, after: float) -> tuple[float, float]:
@@ -67,49 +80,71 @@ class Events:
         step = self._step
         self._sides[:] = [np.sign(self._value(k, step.t0, step.state)) for k in range(len(self._sides))]
 
-    def _states_at(self, times: Array) -> Array:
+    def _states_at(self, lengths: Array) -> Array:
+        """So long after the start of the step in hand."""
         step = self._step
         rows = step.pending[HEADER:].reshape(step.tableau.stages + 1, step.width)
-        return series_values(rows[0], rows[1:], (times - step.t) / step.h)
+        return series_values(rows[0], rows[1:], lengths / step.h)
 
-    def _crossings(self, number: int, times: Array, states: Array) -> list[tuple[float, float, float, bool]]:
-        """In the step in hand, each change of side as (time, new side, rounding, whether it is an event)."""
-        t0, direction, side, crossings = self._step.t0, self._events[number].direction, self._sides[number], []
-        rounding = self._rounding[number]
-        for before, after, state in zip(times, times[1:], states, strict=False):
-            value = self._value(number, t0 + after, state)
+    def _time_at(self, length: float) -> float:
+        step = self._step
+        return step.absolute_end if length == step.h else step.t0 + (step.t + length)
+
+    def _along(self, number: int, lengths: Array) -> Array:
+        """A condition on the polynomial of the step in hand."""
+        states = self._states_at(lengths)
+        times = map(self._time_at, lengths.tolist())
+        return np.array([self._value(number, t, state) for t, state in zip(times, states, strict=True)])
+
+    def _samples(self, number: int) -> Iterator[tuple[float, float]]:
+        """(length, value) through the step in hand, with at most one crossing between neighbours."""
+        step, along = self._step, functools.partial(self._along, number)
+        if not step.pending[IS_TRUSTED]:  # between its stages, such a polynomial swings where the solution does not
+            lengths = step.h * step.tableau.nodes
+            return zip(lengths.tolist(), along(lengths).tolist(), strict=True)
+        return follow(along, step.h, functools.partial(self._uncertainty, number))
+
+    def _uncertainty(self, number: int, length: float) -> float:
+        """How far the solution's own tolerance moves a condition."""
+        step, t, (state,) = self._step, self._time_at(length), self._states_at(np.array([length]))
+        moved = state - np.sign(state) * step.rtol * np.abs(state * rough_vector(len(state)))
+        return abs(self._value(number, t, moved) - self._value(number, t, state))
+
+    def _crossings(self, number: int) -> Iterator[_Crossing]:
+        """In the step in hand, each change of side in turn."""
+        direction, side, rounding, before = (
+            self._events[number].direction,
+            self._sides[number],
+            self._rounding[number],
+            0.0,
+        )
+        for after, value in self._samples(number):
             if not side and abs(value) > rounding:
                 side = np.sign(value)
-                crossings.append((after, side, 0.0, False))
+                yield _Crossing(after, number, side, 0.0, False)
             elif side and side * value <= 0:
 
-                def height(t: float, side: float = side, after: float = after, value: float = value) -> float:
-                    return side * (
-                        value if t == after else self._value(number, t0 + t, self._states_at(np.array([t]))[0])
-                    )
+                def height(length: float, side: float = side, after: float = after, value: float = value) -> float:
+                    return side * (value if length == after else self._along(number, np.array([length]))[0])
 
-                time, rounding = _first_beyond(height, before, after) if before < after else (after, 0.0)
-                crossings.append((time, np.sign(value), rounding, side * direction <= 0))
+                length, rounding = _first_beyond(height, before, after)
+                yield _Crossing(length, number, np.sign(value), rounding, side * direction <= 0)
                 side = np.sign(value)
-        return crossings
+            before = after
 
     def inspect(self) -> None:
         step = self._step
-        times = np.minimum(step.t + step.h * np.r_[0, step.tableau.nodes], step.end)
-        times[1:] = np.maximum(times[1:], np.nextafter(step.t, np.inf))
-        states = self._states_at(times[1:])
-        found = [(*crossing, k) for k in range(len(self._events)) for crossing in self._crossings(k, times, states)]
-        for time, side, rounding, counts, number in sorted(found, key=lambda crossing: crossing[0]):
-            if time > step.cut * (1 + 64 * EPSILON):
+        for length, number, side, rounding, counts in heapq.merge(*map(self._crossings, range(len(self._events)))):
+            if length - step.cut > _SAME_TIME * (step.t + length):
                 break
             self._sides[number], event = side, self._events[number]
             if counts:
-                time = min(time, step.cut)
-                self._times[number].append(step.absolute_end if time == step.end else step.t0 + time)
-                self._states[number].append(self._states_at(np.array([time]))[0])
+                length = min(length, step.cut)
+                self._times[number].append(self._time_at(length))
+                self._states[number].append(self._states_at(np.array([length]))[0])
                 self.is_terminated |= len(self._times[number]) == event.terminal
                 if event.reset or self.is_terminated:
-                    step.cut, self._rounding[number] = time, 2 * rounding
+                    step.cut, self._rounding[number] = length, 2 * rounding
                     self._due.append(number)
 
     def _reset(self, number: int, t: float, floats: Array) -> Array:
@@ -131,7 +166,9 @@ class Events:
         state = step.state
         before = [self._value(number, step.absolute, state) for number in range(len(self._events))]
         for number in due:
-            state[:] = self._reset(number, step.absolute, state)
+            jump_to = self._reset(number, step.absolute, state)
+            step.origins[0, : step.width] += jump_to - state
+            state[:] = jump_to
         for number, old in enumerate(before):  # a jump across zero is no crossing
             value = self._value(number, step.absolute, state)
             self._rounding[number] = max(self._rounding[number], 2 * abs(old)) if number in due else 0.0

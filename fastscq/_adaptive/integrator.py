@@ -1,7 +1,6 @@
 """The error-controlled integrator as a run sees it: the compiled loop, and what Python does where that stops."""
 
 import contextlib
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,21 +12,23 @@ from .._run.options import RunOptions
 from .._run.solution import Solution, Stats
 from .._support import files
 from .._support.checks import Array
-from .._support.errors import AccuracyWarning, StepFault, warn
+from .._support.errors import StepFault
 from .._support.frame import Hook
 from . import loop, stored
 from .build import new_step
 from .delays import Delays
+from .doubts import warn_of_doubts
 from .events import Events
 from .layout import Layout
+from .migration import from_format_2
 from .reports import Reports
 from .settings import Control, absolute_tolerances
-from .step import COLLAPSED, EPSILON, FULL, GOING, NOT_CONVERGED, NOT_FINITE, STOPPED, WRONG_ROOT
+from .step import COLLAPSED, FULL, GOING, NOT_CONVERGED, NOT_FINITE, ROUGH, STOPPED, WRONG_ROOT
+from .stops import Stops
 from .tableau import radau, stage_count
 
 _FIRST_CHUNK_VALUES = 2**9
-# Of the span, the longest first step after t0 and after a breakpoint: short, so as to see a fast transient there.
-_FIRST_SHARE, _FRESH_SHARE = 1e-10, 1e-6
+_FIRST_SHARE = 1e-10  # of the span, the longest first step: short, so as to see a fast transient there
 _PROGRESS_UNITS = 1000
 _STALL_TRIES = 20_000
 # So many tries have stalled if they gain less than both these shares: of the time ahead, and of the time behind.
@@ -55,7 +56,7 @@ class AdaptiveIntegrator(Integrator):
         self._reports = Reports(step, equation, run, control.dense_output)
         self._delays = Delays(step, equation, control.delays, control.past) if len(control.delays) else None
         self._events = None if control.events is None else Events(step, equation, control.events)
-        self._local_breakpoints = control.breakpoints - run.start
+        self._stops = Stops(step, run.end, control.breakpoints, self._delays)
         self._stall_mark, self._has_reached_old_end = (0, 0.0), False
         self.first_chunk = 1 + _FIRST_CHUNK_VALUES // max(step.width, 1)
         if run.checkpoint is not None:
@@ -63,8 +64,6 @@ class AdaptiveIntegrator(Integrator):
 
     def begin(self) -> None:
         step = self._step
-        if self._delays:
-            self._delays.carry(0.0, 0.0)
         if self.equation.has_mass:
             lagged = self._delays.first_lagged() if self._delays else np.zeros(0)
             allowed = 10 * (step.atol + step.rtol * np.abs(step.state))
@@ -74,28 +73,7 @@ class AdaptiveIntegrator(Integrator):
         step.wanted = step.fresh_length = _FIRST_SHARE * step.span
         if step.next_output < len(step.output_times):
             step.wanted = min(step.wanted, 1e-3 * step.output_times[step.next_output])
-        self._start_afresh()
-
-    def _start_afresh(self) -> None:
-        """At a time where the solution may be singular."""
-        step = self._step
-        step.wanted = min(step.wanted, step.fresh_length, _FRESH_SHARE * step.span)
-        step.is_fresh, step.needs_jacobian, step.series_start, step.series_length = True, True, 0.0, 0.0
-        self._set_stop()
-
-    def _set_stop(self) -> None:
-        step, breakpoints, absolute = self._step, self._control.breakpoints, self._run.end
-        if len(breakpoints):
-            number = self._local_breakpoints.searchsorted(step.t + step.shortest, "right")
-            absolute = breakpoints[number] if number < len(breakpoints) else absolute
-        step.stop, step.absolute_stop = absolute - step.t0, absolute
-        kink = self._delays.next_kink(step.t + step.shortest) if self._delays else np.inf
-        if kink * (1 + 64 * EPSILON) < step.stop:
-            step.stop, step.absolute_stop = kink, step.t0 + kink
-
-    def _is_at_breakpoint(self) -> bool:
-        times, t = self._local_breakpoints, self._step.t
-        return bool(times.searchsorted(t) < times.searchsorted(t, "right"))
+        self._stops.start_afresh(has_jumped=True)
 
     def _at_stop(self) -> None:
         step = self._step
@@ -103,15 +81,22 @@ class AdaptiveIntegrator(Integrator):
         if gap is not None:
             step.wanted = min(step.wanted, 1e-3 * gap)
             step.signs[:] = np.nan
-        if self._delays and (gap is not None or self._is_at_breakpoint()):
-            self._delays.carry(step.t, 0.0)
-        if step.t < step.span:
-            self._start_afresh()
+        self._stops.start_afresh(has_jumped=gap is not None)
+
+    def _begin_again(self) -> None:
+        """With a scan for the pulses that the steps so far may have missed."""
+        width, anew = self._step.probe.width, AdaptiveIntegrator(self.equation, self._control, self._run)
+        anew._stops.watch_for(width)
+        anew.begin()
+        self.restore(*anew.snapshot())
+        self._stops.aim()
 
     def _fail(self, outcome: int) -> None:
         step = self._step
         self.equation.require_repeatable(step.stages.times[-1], step.state)
         reason, remedy = _FAILURES[outcome]
+        if self._events:
+            remedy += ". If an event should end a blow-up there, lower its threshold"
         if abs(step.t0) > 1e3 * step.span:
             remedy += ". So far from 0, t itself is coarsely rounded; count time from the start instead"
         raise self.equation.fault_after(step.absolute) or StepError(step.absolute_end, reason, remedy)
@@ -137,6 +122,9 @@ class AdaptiveIntegrator(Integrator):
                     self._delays.make_room()
                 if step.outcome == STOPPED:
                     self._at_stop()
+                elif step.outcome == ROUGH:
+                    if self._stops.examine():
+                        self._begin_again()
                 elif step.outcome not in (GOING, FULL):
                     self._fail(step.outcome)
             self._require_progress()
@@ -167,31 +155,11 @@ class AdaptiveIntegrator(Integrator):
     def progress(self) -> tuple[int, int, str]:
         return int(_PROGRESS_UNITS * (self._step.t / self._step.span)), _PROGRESS_UNITS, "‰"
 
-    def _warn_of_doubts(self) -> None:
-        step, team = self._step, self.equation.team
-        has_risen = step.peak > 1 or not step.atol.all() or (np.abs(self.equation.derivatives[0]) > step.atol).any()
-        if not team.any(has_risen):
-            warn(
-                "the solution never rises above atol, so its error was not controlled. Give an atol far below its "
-                "size; if a short pulse should have moved it, give the pulse's times as breakpoints",
-                AccuracyWarning,
-            )
-        if not math.isnan(step.doubtful_output):
-            warn(
-                f"the output at t = {step.doubtful_output!r} may miss the tolerance: it follows a jump so closely that "
-                "the rounding of t matters",
-                AccuracyWarning,
-            )
-        if step.has_outgrown:
-            warn(
-                "the solution may be on a false branch: at this order, it grows in less time than doubles can resolve",
-                AccuracyWarning,
-            )
-
     def solution(self) -> Solution:
         step, equation = self._step, self.equation
+        times, values = self._reports.values()
         if self.failure is None:
-            self._warn_of_doubts()
+            warn_of_doubts(step, equation, times, values)
         evaluations, jacobians = equation.counts.tolist()
         stats = Stats(
             steps=step.taken,
@@ -206,7 +174,6 @@ class AdaptiveIntegrator(Integrator):
             rejected=step.rejected,
             factorisations=step.factorisations,
         )
-        times, values = self._reports.values()
         t_events, y_events = self._events.found() if self._events else (None, None)
         return Solution(
             times, equation.shaped(values), stats, equation.positions, self._reports.dense(), t_events, y_events
@@ -235,11 +202,16 @@ class AdaptiveIntegrator(Integrator):
         samples |= {"alpha": order.at(np.array([t]))} if order else {}
         return samples | ({"events": self._events.samples(t, state)} if self._events else {})
 
+    def _parts(self) -> dict[str, Any]:
+        parts = {"reports": self._reports, "stops": self._stops, "delays": self._delays, "events": self._events}
+        return {name: part for name, part in parts.items() if part}
+
     def snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        arrays = stored.snapshot(self._step) | {"breakpoints": self._control.breakpoints}
-        for name, part in (("reports", self._reports), ("delays", self._delays), ("events", self._events)):
-            arrays |= files.with_prefix(name, part.snapshot()) if part else {}
-        return {"end": self._run.end}, arrays
+        fields, arrays = stored.snapshot(self._step)
+        arrays |= {"breakpoints": self._control.breakpoints}
+        for name, part in self._parts().items():
+            arrays |= files.with_prefix(name, part.snapshot())
+        return fields | {"end": self._run.end}, arrays
 
     def conflicts(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> list[str]:
         end, breakpoints = float(fields["end"]), self._control.breakpoints
@@ -254,18 +226,18 @@ class AdaptiveIntegrator(Integrator):
 
     def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         step, end = self._step, float(fields["end"])
-        stored.restore(step, arrays)
-        self._reports.restore(files.under_prefix("reports", arrays))
-        for name, part in (("delays", self._delays), ("events", self._events)):
-            if part:
-                part.restore(files.under_prefix(name, arrays))
+        if fields.get("version") == 2:
+            fields, arrays = from_format_2(step, fields, arrays)
+        stored.restore(step, fields, arrays)
+        for name, part in self._parts().items():
+            part.restore(files.under_prefix(name, arrays))
         self._stall_mark = step.taken + step.rejected, step.t
         self._has_reached_old_end = step.absolute >= end
 
     def resume(self) -> None:
         if self._has_reached_old_end:
-            self._start_afresh()
+            self._stops.start_afresh()
         else:
-            self._set_stop()
+            self._stops.aim()
         if not self.is_finished():
             stored.factor_again(self._step)

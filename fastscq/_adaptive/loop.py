@@ -5,13 +5,14 @@ import numpy as np
 from .._support.callback import invoke
 from .._support.frame import is_set, run
 from .._support.jit import kernel
-from .._support.native import fma, larger
-from . import control, newton
-from .memory import absorb, prepare, recall, settle
+from .._support.native import fma, larger, smaller
+from . import control, doubts, forcing, newton, pulses
+from .memory import absorb, has_drifted, prepare, realign, recall, settle
 from .step import (
     COLLAPSED,
     FULL,
     GOING,
+    ROUGH,
     STOPPED,
     Step,
     copy,
@@ -97,10 +98,24 @@ def _open(step: Step) -> None:
 
 
 @kernel(inner=True)
+def _look_ahead(step: Step) -> None:
+    """At the forcing of the step in hand, where its stages may not show all."""
+    if step.is_fresh and step.probe.is_needed:
+        forcing.mark_singular(step)
+    elif is_set(step.scan):
+        newton.set_states(step)  # a break must be there at these too
+        run(step.scan)
+
+
+@kernel(inner=True)
 def _cut_short(step: Step) -> None:
-    """End the step at the time `cut`, on its own polynomial."""
-    step.end = larger(step.cut, step.t + step.shortest)
-    step.absolute_end, step.h = step.t0 + step.end, step.end - step.t
+    """End the step after the length `cut`, on its own polynomial.
+
+    The memory needs only that length, so it is kept to all its digits, however few of them the time can hold.
+    """
+    step.h = larger(step.cut, step.shortest)
+    step.end = smaller(step.t + step.h, step.end)
+    step.absolute_end = step.t0 + step.end
     _follow_series(step, step.tableau.stages)
     prepare(step.memory, step.t, step.h)
     newton.set_states(step)
@@ -115,7 +130,7 @@ def _report(step: Step) -> None:
             write_record(step, step.pending)
         read_record(step, step.pending, times[step.next_output], step.outputs[step.next_output])
         if times[step.next_output] < step.doubtful_until:
-            step.doubtful_output = step.absolute_outputs[step.next_output]
+            doubts.note_output(step)
         step.next_output += 1
     if len(step.log):
         write_record(step, step.log[step.logged])
@@ -123,6 +138,17 @@ def _report(step: Step) -> None:
         if step.logged == len(step.log):
             step.outcome = FULL
     run(step.remember)
+
+
+@kernel(inner=True)
+def _keep_free_term(step: Step) -> None:
+    last, y, g = step.tableau.stages - 1, step.values[0], step.values[len(step.weights)]
+    for i in range(step.width):
+        g[i] += step.free[last, i]
+        step.origins[0, i] = g[i]
+        step.integral[i] += step.memory.increments[last, i]
+        if has_drifted(y[i], g[i], step.integral[i]):
+            y[i] = g[i] + step.integral[i]
 
 
 @kernel(inner=True)
@@ -135,11 +161,14 @@ def _keep(step: Step) -> None:
     settle(memory)
     copy(step.values[0], step.stages.states[stages - 1])
     copy(step.last_operated, step.stages.operated[stages - 1])
-    for level in range(1, len(step.values)):
-        values = step.values[level]
-        increment = memory.increments[(level + 1) * stages - 1] if level < levels else step.free[stages - 1]
+    for level in range(1, levels):
+        values, increment = step.values[level], memory.increments[(level + 1) * stages - 1]
         for i in range(step.width):
             values[i] += increment[i]
+    if len(step.free):
+        _keep_free_term(step)
+    if memory.count:
+        realign(memory, step.values, step.origins)
     for i in range(step.width if step.peak <= 1 else 0):
         step.peak = larger(step.peak, abs(step.values[0, i]) / step.atol[i])
     step.t, step.absolute, step.taken = step.end, step.absolute_end, step.taken + 1
@@ -156,6 +185,9 @@ def advance(step: Step) -> None:
         _open(step)
         was_guessed = step.series_length > 0
         _guess(step)
+        _look_ahead(step)
+        if step.outcome == ROUGH:
+            return
         newton.solve(step)
         is_least = step.h <= step.least
         if step.outcome == GOING:
@@ -172,20 +204,24 @@ def advance(step: Step) -> None:
                 return
         if step.outcome != GOING or (step.error > 1 and not is_least):
             control.after_failure(step)
-            step.outcome = GOING
+            is_searched = step.probe.is_needed and not step.is_fresh and forcing.is_rough(step, step.t, step.h)
+            step.outcome = ROUGH if is_searched else GOING
             continue
         if step.forced >= _MOST_FORCED:
             step.outcome = COLLAPSED
             return
-        control.note_trust(step)
+        doubts.note_trust(step)
+        if is_least and step.raw_error > 1:
+            doubts.note_impulses(step)
         control.after_success(step)
         step.cut = np.inf
         if is_set(step.inspect):
             write_record(step, step.pending)
             run(step.inspect)
-            if step.cut < step.end:
+            if step.cut < step.h:
                 _cut_short(step)
         _report(step)
+        pulses.note_coverage(step)
         _keep(step)
-        if step.t >= step.stop or step.t >= step.cut:
+        if step.t >= step.stop or step.cut < np.inf:
             step.outcome = STOPPED

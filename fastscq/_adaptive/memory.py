@@ -18,6 +18,7 @@ from .._support.native import data_address, fma, larger, smaller
 from .._support.views import ComplexTable, Floats, IntegerTable, Table, as_complex
 from .tableau import Tableau, multiply
 
+_DRIFT = 2.0**-46  # 64 ulps, which ordinary rounding takes many thousands of steps to reach
 SHIFT = 8  # the places by which the window moves at a time
 # The columns of `terms`. Those after DENSITY are for the current unit.
 SUM, ORDER, COEFFICIENT, DENSITY, _ON_LAST, _ON_SLOPE, TERM_COLUMNS = range(7)
@@ -268,6 +269,26 @@ def work_on_share(memory: Memory, is_absorbing: bool, first: int, end: int, part
         absorb(memory, first, end, part)
     else:
         recall(memory, first, end, part)
+
+
+@kernel(inline=True)
+def has_drifted(total: float, first: float, second: float) -> bool:
+    """Whether a running total is no longer the sum of its two parts, beyond the rounding of their present sizes."""
+    return abs(total - first - second) > _DRIFT * larger(abs(first), abs(second))
+
+
+@kernel(inner=True)
+def realign(memory: Memory, values: Table, origins: Table) -> None:
+    """The mode of rate 0 is a value less its origin. Any difference between the two would never fade.
+
+    They are summed apart, so a solution that was once huge, as near a singular point, leaves a large one.
+    """
+    for panel in range(len(memory.panels)):
+        level, first = memory.sums[memory.panels[panel, _OF_SUM], LEVEL], memory.panels[panel, _FIRST]
+        mode, value, origin = memory.modes[panel * len(memory.rates)], values[level][first:], origins[level][first:]
+        for i in range(memory.panels[panel, _COUNT]):
+            if has_drifted(value[i], origin[i], mode[i]):
+                mode[i] = value[i] - origin[i]
 
 
 @kernel(inline=True)

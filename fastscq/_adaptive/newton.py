@@ -14,6 +14,7 @@ _ENOUGH = 0.003  # of the tolerance; what an iteration leaves adds up over the s
 _NOISE = 0.3  # an iteration that stalls below this share of the tolerance has met the rounding of f
 _SLOW_RATE = 0.25
 _TINY = 1e-300
+_HUGE = 1e300  # so large a change in tolerances calls for new weights
 
 
 @kernel(inner=True)
@@ -109,7 +110,7 @@ def _spread(step: Step) -> float:
                 sizes[i] = larger(abs(row[i]), sizes[i] if k else 0.0)
         for i in range(len(sizes)):
             scaled = sizes[i] * step.weights[level, i]
-            size = larger(size, smaller(scaled, 1e300) if sizes[i] < np.inf else np.inf)
+            size = larger(size, smaller(scaled, _HUGE) if sizes[i] < np.inf else np.inf)
     return size
 
 
@@ -230,7 +231,7 @@ def solve(step: Step) -> None:
                 step.needs_jacobian, renewals = True, renewals - 1
             elif rate > 2 * _SLOW_RATE and size > _NOISE and not is_patient:
                 return
-            previous, was_renewed = size, is_renewed
+            previous, was_renewed = size if size < _HUGE else np.inf, is_renewed
         else:
             step.outcome, can_renew = NOT_CONVERGED if size < np.inf else NOT_FINITE, can_renew and not was_renewed
             if is_first or not (can_renew or is_patient):

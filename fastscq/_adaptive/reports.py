@@ -9,7 +9,7 @@ from .._run.dense import DenseOutput
 from .._run.options import ROUNDING, RunOptions
 from .._support.checks import Array
 from .._support.memory import require_memory
-from .step import ABSOLUTE_END, HEADER, IS_STOP, IS_TRUSTED, LENGTH, START, Step
+from .step import ABSOLUTE_END, HEADER, IS_TRUSTED, LENGTH, START, Step
 
 _LOG_VALUES, _LONGEST_LOG = 2**18, 256
 
@@ -29,11 +29,15 @@ class Reports:
             step.absolute_outputs, step.output_times, step.outputs = absolute, elapsed, outputs
             if len(elapsed) and elapsed[0] <= 0:
                 step.next_output = int(elapsed.searchsorted(0.0, "right"))
-                outputs[: step.next_output] = equation.derivatives[0]
+                outputs[: step.next_output] = self._first_row()
         self._length = len(step.pending) if is_dense else HEADER + step.width
         if is_dense or run.t_eval is None:
             widest = int(equation.team.max(self._length))
             step.log = np.empty((min(1 + _LOG_VALUES // widest, _LONGEST_LOG), self._length))
+
+    def _first_row(self) -> Array:
+        equation = self._equation
+        return equation.floats(equation.initial[None]) if equation.g else equation.derivatives[:1]
 
     def collect(self) -> None:
         step = self._step
@@ -60,10 +64,9 @@ class Reports:
         # Where t0 is far from 0, a time may be too coarse to say which state is meant.
         elapsed = records[:, START] + records[:, LENGTH]
         is_kept = (records[:, IS_TRUSTED] != 0) & (np.abs(ends - step.t0 - elapsed) <= step.rtol * elapsed)
-        # An unannounced jump shows only in the step after it, and may lie in the last ulp of this one.
-        is_kept[:-1] &= (ends[:-1] < ends[1:]) & (records[1:, IS_TRUSTED] + records[:-1, IS_STOP] > 0)
+        is_kept[:-1] &= ends[:-1] < ends[1:]
         is_kept[-1:] = ends[-1:] > step.t0
-        states = np.concatenate([self._equation.derivatives[:1], records[is_kept, HEADER : HEADER + step.width]])
+        states = np.concatenate([self._first_row(), records[is_kept, HEADER : HEADER + step.width]])
         return np.concatenate([[step.t0], ends[is_kept]]), states
 
     def dense(self) -> DenseOutput | None:

@@ -7,22 +7,25 @@ from .._equations.stages import Stages
 from .._support.adapter import Call
 from .._support.frame import Frame, Hook, run
 from .._support.jit import kernel
-from .._support.native import fma, smaller
+from .._support.native import fma
 from .._support.views import ComplexTable, Floats, Integers, Table
 from .memory import Memory
+from .probe import Probe
 from .tableau import Tableau, combine
 
 EPSILON = 2.0**-52
+CAUTION = 5.0  # times the top coefficient of a series, in which a jump shows only so weakly
 # Why a run of steps has ended, or why a step was not solved.
-GOING, STOPPED, FULL, NOT_FINITE, NOT_CONVERGED, COLLAPSED, WRONG_ROOT, OUTGROWN = range(8)
+GOING, STOPPED, FULL, ROUGH, NOT_FINITE, NOT_CONVERGED, COLLAPSED, WRONG_ROOT, OUTGROWN = range(9)
 # A record of a step is these numbers, the state at its end, and then, if there is room, its series.
-START, LENGTH, ABSOLUTE_END, IS_TRUSTED, IS_STOP, HEADER = range(6)
+START, LENGTH, ABSOLUTE_END, IS_TRUSTED, HEADER = range(5)
 
 
 class Step(Frame):
     tableau: Tableau
     memory: Memory
     stages: Stages
+    probe: Probe
     width: int
     partner: int  # 1 if columns 2k and 2k + 1 are one complex number
     tops: Integers
@@ -37,10 +40,14 @@ class Step(Frame):
     horizon: float  # the time within which an error must have faded, wherever the next output is
     stop: float  # no step passes it
     absolute_stop: float
+    earliest: float  # the absolute times between which the user's functions are called, up to the stop
+    latest: float
     # Where the run stands.
     t: float
     absolute: float
     values: Table  # y and its derivatives; then a free term g
+    origins: Table  # on each level, the part of the value that the modes have not seen: initial data, resets and g
+    integral: Floats  # y - g, if there is a g
     last_operated: Floats
     signs: Floats  # of components that have not yet crossed zero: 0 until they have one, and NaN afterwards
     peak: float  # of |y| / atol
@@ -60,7 +67,10 @@ class Step(Frame):
     failed_length: float
     trusted_from: float
     doubtful_until: float
-    doubtful_output: float  # the absolute time of one that came before then
+    doubtful_outputs: int  # that came before then
+    doubtful_output: float  # the absolute time of the first
+    impulses: Floats  # how far the integral of f may be off, where it was too fast for the rounding of t
+    first_impulse: float
     has_outgrown: bool
     # The step in hand.
     h: float
@@ -104,9 +114,11 @@ class Step(Frame):
     remembered: int
     # Optional work.
     read_orders: Hook
+    scan: Hook
     look_back: Hook
+    read_past: Hook  # sets the first stage's lagged states for the probe
     remember: Hook
-    inspect: Hook  # sees `pending`, and may end the step early by setting `cut`
+    inspect: Hook  # sees `pending`, and may end the step early by setting `cut` to a length
     cut: float
     agree: Hook  # replaces `shared` by its largest value on any rank
     shared: float
@@ -162,7 +174,7 @@ def expand(step: Step) -> None:
 def write_record(step: Step, record: Floats) -> None:
     width, last = step.width, step.tableau.stages - 1
     record[START], record[LENGTH], record[ABSOLUTE_END] = step.t, step.h, step.absolute_end
-    record[IS_TRUSTED], record[IS_STOP] = step.t >= step.trusted_from, step.end >= smaller(step.stop, step.cut)
+    record[IS_TRUSTED] = step.t >= step.trusted_from
     copy(record[HEADER:], step.stages.states[last][:width])
     if len(record) > HEADER + width:
         series = step.series[len(step.memory.increments) :] if len(step.free) else step.series

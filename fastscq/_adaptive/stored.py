@@ -1,19 +1,23 @@
 """The state of an error-controlled run in a checkpoint. The factors are not stored, but formed again exactly."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from .._support import files
 from .._support.checks import Array
+from .._support.frame import Frame
 from .step import Step
 
 _OF_STEP = (
     *("t", "absolute", "peak", "taken", "rejected", "factorisations", "wanted", "is_fresh", "fresh_length", "origin"),
     *("last_ideal", "failures", "forced", "failed_error", "failed_length", "trusted_from", "doubtful_until"),
     *("doubtful_output", "has_outgrown", "series_start", "series_length", "needs_jacobian", "rate", "noisy_until"),
+    *("doubtful_outputs", "first_impulse", "earliest"),
 )
 _OF_MEMORY = ("unit", "stored", "last_step", "most_stored")
+_OF_PROBE = ("width", "reach", "first_gap", "scanned", "coarsest")
 
 
 def keep_anchors(step: Step) -> None:
@@ -29,6 +33,9 @@ def _arrays(step: Step) -> dict[str, Array]:
     modes = memory.modes.reshape(len(memory.panels), len(memory.rates), memory.modes.shape[1])
     return {
         "values": step.values[:, :width],
+        "origins": step.origins[:, :width],
+        "integral": step.integral,
+        "impulses": step.impulses,
         "operated": step.last_operated[:width],
         "atol": step.atol,
         "signs": step.signs,
@@ -43,16 +50,21 @@ def _arrays(step: Step) -> dict[str, Array]:
     }
 
 
-def snapshot(step: Step) -> dict[str, Array]:
-    numbers = [getattr(step, name) for name in _OF_STEP] + [getattr(step.memory, name) for name in _OF_MEMORY]
-    return _arrays(step) | {"numbers": np.array(numbers, float)}
+def _places(step: Step) -> dict[str, Frame]:
+    """By name, the frame that holds each stored number."""
+    return dict.fromkeys(_OF_STEP, step) | dict.fromkeys(_OF_MEMORY, step.memory) | dict.fromkeys(_OF_PROBE, step.probe)
 
 
-def restore(step: Step, arrays: Mapping[str, Array]) -> None:
-    owners = [(step, name) for name in _OF_STEP] + [(step.memory, name) for name in _OF_MEMORY]
-    for (frame, name), value in zip(owners, arrays["numbers"].tolist(), strict=True):
-        setattr(frame, name, value)
-    memory = step.memory
+def snapshot(step: Step) -> tuple[dict[str, Any], dict[str, Array]]:
+    places = _places(step)
+    numbers = np.array([getattr(frame, name) for name, frame in places.items()], float)
+    return {"numbers": list(places)}, _arrays(step) | {"numbers": numbers}
+
+
+def restore(step: Step, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    places, memory = _places(step), step.memory
+    for name, value in zip(fields["numbers"], arrays["numbers"].tolist(), strict=True):
+        setattr(places[name], name, value)
     has_modes = len(memory.rates) and step.t > 0
     if not (0 <= step.t < np.inf and 0 <= memory.stored <= len(memory.rates)) or (
         has_modes and not (memory.stored >= 12 and 0 < memory.unit * memory.last_step < 1)

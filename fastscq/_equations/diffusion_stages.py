@@ -132,6 +132,12 @@ def _rounding(terms: Terms, has_exact_pivots: bool) -> tuple[float, float]:
     return _TYPICAL_ROUNDING * total / mass, 1 / (resistance * mass)
 
 
+def _inertia(terms: Terms) -> Array:
+    if terms.given:
+        return np.full(terms.parts * max(terms.size, 1), terms.given.mass_size)
+    return np.repeat(abs(terms.mass) @ np.ones(terms.size), terms.parts)
+
+
 def diffusion_stages(terms: Terms, count: int, stride: int, faults: list[tuple[float, StepFault]]) -> Stages:
     """The latest fault of a user's function is put into `faults`, with the time of its step's end."""
     stages = _DiffusionStages(
@@ -142,11 +148,15 @@ def diffusion_stages(terms: Terms, count: int, stride: int, faults: list[tuple[f
         loads=np.zeros((1 if terms.is_constant else count, stride)),
         loaded_times=np.full(0 if terms.is_constant else count, np.nan),
         evaluate=Hook(_evaluate),
+        inertia=_inertia(terms),
         contraction=1.0,
     )
     stages.load = Hook(_loader(terms, stages.times[: len(stages.loads)], stages.loaded_times, stages.loads))
     if terms.is_constant:
         stages.run("load")
+    else:
+        stages.forcing = np.zeros(len(stages.inertia))
+        stages.force = Hook(_loader(terms, stages.cell("force_time"), np.zeros(0), stages.forcing[None]))
     states, masses = stages.states, terms.mass
     if terms.lifting:
         states, masses = np.zeros_like(states), masses @ scipy.sparse.diags_array(terms.is_free.astype(float))

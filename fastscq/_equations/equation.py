@@ -19,7 +19,7 @@ class Equation:
     """Integrators see a state as a vector of floats, in which a complex entry takes two columns."""
 
     solver: str  # the name of the public function
-    initial: Array  # the state at t0, in the shape and type of a row of the solution
+    initial: Array  # the output at t0, in the shape and type of a row of the solution; a singular g is not finite
     derivatives: Array  # rows of floats: y(t0), y'(t0), ...
     blocks: list[Block]
     order: float  # the highest

@@ -107,11 +107,12 @@ class OrdinaryEquation(Equation):
             mass, combination = separated(self._given_mass)
             functions = functions if combination is None else functions.combined(combination, shape)
             dtype = np.result_type(dtype, mass.dtype)
+        given, data = data[0], [np.where(np.isfinite(data[0]), data[0], 0), *data[1:]]  # a singular g jumps from 0
         state = data[0].astype(dtype)
         lagged = [np.array([state] * lags)] if lags else []
         first = checked_result("f", functions.f(np.float64(times[0]), state[()], *lagged, *self.args), shape)
         dtype = np.result_type(dtype, first)
-        self.initial = data[0].astype(dtype)
+        self.initial = given.astype(dtype)
         self.f = Callback("f", functions.f, self.args, shape, shape, dtype, lags)
         self.g = None if g is None else Callback("g", g, (), None, shape, dtype)
 

@@ -22,19 +22,32 @@ class _OrdinaryStages(Stages):
     jacobian: Jacobian
 
 
+@kernel(inline=True)
+def _call(stages: _OrdinaryStages, t: float, k: int) -> None:
+    """f at the states of stage k."""
+    point, lagged, state = stages.f.point, stages.f.lagged, stages.states[k]
+    for i in range(len(point)):
+        point[i] = state[i]
+    for i in range(len(lagged)):
+        lagged[i] = stages.lagged[k, i]
+    invoke(stages.f, t)
+
+
 @kernel(compact=True)
 def _evaluate(stages: _OrdinaryStages) -> None:
-    point, lagged, value = stages.f.point, stages.f.lagged, stages.f.value
+    value = stages.f.value
     for k in range(len(stages.times)):
-        state, slope = stages.states[k], stages.slopes[k]
-        for i in range(len(point)):
-            point[i] = state[i]
-        for i in range(len(lagged)):
-            lagged[i] = stages.lagged[k, i]
-        invoke(stages.f, stages.times[k])
+        _call(stages, stages.times[k], k)
+        slope = stages.slopes[k]
         for i in range(len(value)):
             slope[i] = value[i]
     stages.jacobian.counts[0] += len(stages.times)
+
+
+@kernel(compact=True)
+def _force(stages: _OrdinaryStages) -> None:
+    _call(stages, stages.force_time, np.int64(0))
+    stages.jacobian.counts[0] += 1
 
 
 @kernel(compact=True)
@@ -62,6 +75,8 @@ def ordinary_stages(
         slopes=(count, stride),
         operated=(count, stride),
         evaluate=Hook(_evaluate),
+        forcing=f.value,
+        force=Hook(_force),
         linearise=Hook(_linearise),
         pencil=new_pencil(pattern, masses, jacobian.values, count // 2),
         contraction=1.0,
@@ -72,6 +87,7 @@ def ordinary_stages(
     if f.lags:
         stages.lagged = np.zeros((count, len(f.lagged)))
     if mass is not None:
+        stages.inertia = abs(mass) @ np.ones(pattern.size)
         product = new_product(mass, stages.operated, stages.slopes)
         stages.subtract = Hook(product.subtract.work, product)
     return stages

@@ -13,8 +13,12 @@ class Stages(Frame):
     lagged: Table  # the states at each delay, one after the other
     slopes: Table
     evaluate: Hook  # slopes = f(times, states)
+    force_time: float
+    forcing: Floats
+    force: Hook  # forcing = what depends on t of f(force_time, the first stage's states); not set if nothing does
     operated: Table
     subtract: Hook  # slopes -= mass operated; not set where the mass is 1
+    inertia: Floats  # the size of each row of the mass; empty where the mass is 1
     linearise: Hook  # right after `evaluate`, gives the pencil the Jacobian at the middle stage; not set if constant
     pencil: Pencil
     contraction: float  # at most the share of an error that one Newton iteration leaves, or 1 if unknown

@@ -11,7 +11,7 @@ from .interface import ComplexSystem, size_of
 from .pattern import Pattern
 from .system import ITERATED_GROWTH, new_system
 
-DIAGONAL = 2  # the row of `work` in which `factor` leaves the Jacobian's diagonal
+SCALES, _MASSES, DIAGONAL = range(3)  # what `factor` leaves in `work`: 1 / the size of each row, and two diagonals
 
 
 class Pencil(Frame):
@@ -40,7 +40,7 @@ class Pencil(Frame):
 def _measure(pencil: Pencil) -> None:
     """Gershgorin's bounds. With exact sums the matrix is one of diffusion, whose flattest mode grows fastest."""
     jacobian, rows, starts, sizes = pencil.jacobian, pencil.rows, pencil.starts, pencil.stiffness
-    scales, masses, rates = pencil.work[0], pencil.work[1], pencil.work[DIAGONAL]
+    scales, masses, rates = pencil.work[SCALES], pencil.work[_MASSES], pencil.work[DIAGONAL]
     for i in range(len(sizes)):
         sizes[i] = scales[i] = 0.0
     for j in range(len(sizes)):
@@ -68,7 +68,7 @@ def _measure(pencil: Pencil) -> None:
 def _factor(pencil: Pencil) -> None:
     """Rows are scaled to one size, since a constraint's would be lost beside the others in a short step."""
     system, starts, mass, jacobian = pencil.system, pencil.starts, pencil.mass, pencil.jacobian
-    values, sums, scales = system.values, system.sums, pencil.work[0]
+    values, sums, scales = system.values, system.sums, pencil.work[SCALES]
     _measure(pencil)
     for which in range(len(pencil.shifts)):
         for j in range(len(scales)):
@@ -84,7 +84,7 @@ def _factor(pencil: Pencil) -> None:
 
 @kernel(compact=True)
 def _solve(pencil: Pencil) -> None:
-    system, scales = pencil.system, pencil.work[0]
+    system, scales = pencil.system, pencil.work[SCALES]
     vector = system.vector
     for which in range(len(pencil.shifts)):
         real, imaginary = pencil.vectors[2 * which], pencil.vectors[2 * which + 1]

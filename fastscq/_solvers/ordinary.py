@@ -27,6 +27,7 @@ from .._run.options import RunOptions
 from .._run.run import solve
 from .._run.solution import Solution
 from .._support import checks
+from .._support.callback import checked_result
 from .._support.checks import Array
 from .choice import ATOL, AUTO, RTOL, TOL, Correction, require_one_kind, trial_times
 
@@ -49,6 +50,19 @@ def _initial_data(initial: Array, initial_derivatives: Any, order: float) -> lis
 
     example = f"np.zeros({initial.shape if initial.ndim > 1 else initial.size})" if initial.ndim else "0.0"
     return [initial, *checked_derivatives(initial_derivatives, order, shaped, example)]
+
+
+def _free_term_at_start(g: Callable[[float], ArrayLike], start: float, soon_after: float) -> Array:
+    """g(t0), which may be infinite or NaN. It is NaN where g refuses t0, as math.pow(0, -0.5) does."""
+    checks.function("g", g, "g(t)", 1)
+    later = checked_state("g just after t0", g(np.float64(soon_after)))
+    try:
+        with np.errstate(all="ignore"):
+            first = g(np.float64(start))
+    except (ArithmeticError, ValueError):
+        return np.full_like(later, np.nan)
+    values = checked_result("g", first, later.shape)
+    return values.astype(np.result_type(values, later))
 
 
 def solve_fde(
@@ -209,7 +223,8 @@ def solve_volterra(
     Parameters
     ----------
     g : callable, number or array
-        The free term `g(t)`, or a constant. Its value at t0 gives the state its shape.
+        The free term `g(t)`, or a constant. It gives the state its shape. Under error control it may be singular at
+        t0, like (t - t0)^-0.7. The output at t0 is then g(t0) as it is: infinite, or NaN if g raises there.
     alpha : float or sequence of float
         A positive order, or one for each component.
     f, t_span, jac, jac_sparsity, args, t_eval, progress, checkpoint, checkpoint_seconds
@@ -245,11 +260,9 @@ def solve_volterra(
             "use solve_fde for sums of derivatives and for orders that vary"
         )
     times = trial_times(run, method)
-    if callable(g):
-        checks.function("g", g, "g(t)", 1)
-    initial = checked_state("g(t0)", g(np.float64(run.start))) if callable(g) else checked_state("g", g)
-    if callable(g) and np.iscomplexobj(g(np.float64(times[0]))):
-        initial = initial.astype(complex)
+    initial = _free_term_at_start(g, run.start, times[0]) if callable(g) else checked_state("g", g)
+    if steps is not None and not np.isfinite(initial).all():
+        raise ValueError("g is not finite at t0, where equal steps need its value; leave steps out, for error control")
     blocks, functions = component_blocks(alpha, initial.shape, initial.size), Functions(f, jac, jac_sparsity, args)
     equation = OrdinaryEquation("solve_volterra", times, blocks, [initial], functions, g if callable(g) else None)
     return _solved(equation, method, "integral", run)

@@ -162,7 +162,7 @@ def test_memory_does_not_grow_with_the_steps_and_is_freed_at_once():
     f, peaks = numba.njit(lambda t, y: np.sin(t) - y), []
     gc.disable()
     try:
-        for end in (10, 10, 10_000):
+        for end in (10_000, 10, 10_000):  # the first run loads the kernels
             tracemalloc.start()
             fs.solve_fde(f, 0.5, (0, end), np.ones(20), t_eval=[end], atol=1e-6)
             left, peak = tracemalloc.get_traced_memory()

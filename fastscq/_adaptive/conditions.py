@@ -1,0 +1,67 @@
+"""Following an event's condition through a step, however fast it changes.
+
+It is interpolated piece by piece. A piece is halved until its polynomial can be trusted to show every crossing.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._support.checks import Array
+from .._support.errors import AccuracyWarning, warn
+
+_DEGREE = 8
+# Chebyshev points, bent so that no period fits them all.
+_NODES = np.sin(np.pi / 2 * np.linspace(0, 1, _DEGREE + 1) ** 1.05) ** 2
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
+_GRID_SLOPES = chebyshev.chebvander(np.linspace(-1, 1, 65), _DEGREE - 1) @ chebyshev.chebder(np.eye(_DEGREE + 1))
+_RESOLVED = 1e-3  # of a polynomial's range: its last two coefficients are at most so large
+_CLEAR = 100.0  # times those coefficients: a value so far from zero is surely on its side
+_SHORTEST = 2.0**-24  # of the step: a jump or a kink of the condition is followed no further
+_MOST_PIECES = 2**17
+
+
+def _turning_points(series: Array) -> Array:
+    """From 0 to 1."""
+    slopes = _GRID_SLOPES @ series
+    if slopes.min() * slopes.max() >= 0:
+        return np.zeros(0)
+    roots = chebyshev.chebroots(chebyshev.chebder(series))
+    return (1 + roots.real[(roots.imag == 0) & (np.abs(roots.real) < 1)]) / 2
+
+
+def follow(
+    condition: Callable[[Array], Array], length: float, uncertainty: Callable[[float], float]
+) -> Iterator[tuple[float, float]]:
+    """(time, value) in order, after 0 and up to `length`, with at most one crossing between neighbours.
+
+    Within `uncertainty(time)`, the condition's shape means nothing.
+    """
+    pieces, count = [(0.0, length)], 0
+    while pieces:
+        (start, end), count = pieces.pop(), count + 1
+        times = start + (end - start) * _NODES
+        times[-1] = end
+        values = condition(times)
+        series = _TO_SERIES @ values
+        sizes = np.abs(series).tolist()
+        swing, error = sum(sizes[1:]), sizes[-1] + sizes[-2]
+        is_settled = sizes[0] > swing + _CLEAR * error  # far from zero throughout
+        if not is_settled and error <= _RESOLVED * swing:
+            turns = start + (end - start) * _turning_points(series)
+            extremes = condition(turns) if len(turns) else turns
+            is_settled = bool((np.abs(extremes) > _CLEAR * error).all())
+            order = np.argsort(np.concatenate([times, turns]), kind="stable")
+            times, values = np.concatenate([times, turns])[order], np.concatenate([values, extremes])[order]
+        middle = 0.5 * (start + end)
+        if is_settled or end - start < _SHORTEST * length or count > _MOST_PIECES or error <= uncertainty(middle):
+            yield from zip(times[1:].tolist(), values[1:].tolist(), strict=True)
+        else:
+            pieces += [(middle, end), (start, middle)]
+        if count == _MOST_PIECES:
+            warn(
+                "an event's condition changes too often within one step to be followed, so crossings may be missed; "
+                "if it is not noisy, give a max_step",
+                AccuracyWarning,
+            )

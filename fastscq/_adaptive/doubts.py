@@ -1,0 +1,128 @@
+"""What an error-controlled run could not control, and the warnings that say so."""
+
+import numpy as np
+from scipy.special import rgamma
+
+from .._equations.equation import Equation
+from .._linear.interface import size_of
+from .._support.checks import Array
+from .._support.errors import AccuracyWarning, warn
+from .._support.frame import run
+from .._support.jit import kernel
+from .._support.native import larger, smaller
+from . import newton
+from .control import fading_time
+from .pulses import SLACK, WINDOW
+from .step import Step
+
+_NOTABLE_GROWTH = 1e-3  # within one step
+_MOMENT = 1e-6  # of the elapsed time: an output so soon after an impulse is one of the step itself
+_TOO_MANY_TOLERANCES = 3.0
+
+
+@kernel(inner=True)
+def note_trust(step: Step) -> None:
+    """Until when the error of the step in hand stays above the tolerance."""
+    if step.error > 1:
+        power = np.inf
+        for kind in range(len(step.fading)):
+            power = smaller(power, step.fading[kind])
+        lasts = step.h * smaller((10 * step.error * step.raw_error) ** (1 / power), 1 / step.rtol)
+        step.doubtful_until = larger(step.doubtful_until, step.end + lasts)
+        step.trusted_from = larger(step.trusted_from, step.doubtful_until)
+    elif step.raw_error > 1:
+        step.trusted_from = larger(step.trusted_from, step.t + fading_time(step))
+
+
+@kernel(inline=True)
+def note_output(step: Step) -> None:
+    """That the next output is doubtful."""
+    if not step.doubtful_outputs:
+        step.doubtful_output = step.absolute_outputs[step.next_output]
+    step.doubtful_outputs += 1
+
+
+@kernel(inner=True)
+def note_impulses(step: Step) -> None:
+    """For a step that could be no shorter, and that f outran: the memory keeps what it missed of f's integral.
+
+    What f does with t and with g counts, and what it does with the state only while that grows. A stiff decay also
+    outruns a step, but it damps its own error.
+    """
+    stages = step.stages
+    if stages.pencil.own_growth < _NOTABLE_GROWTH * size_of(step.memory.shifts[0, 0]):
+        for k in range(len(stages.times)):
+            for i in range(step.width):
+                stages.states[k, i] -= step.memory.increments[k, i]
+    run(stages.evaluate)
+    for i in range(step.width):
+        lowest = highest = stages.slopes[0, i]
+        for k in range(len(stages.times)):
+            lowest, highest = smaller(lowest, stages.slopes[k, i]), larger(highest, stages.slopes[k, i])
+        if highest > lowest:
+            step.impulses[i] += step.h * (highest - lowest)
+            step.first_impulse = step.first_impulse or step.end
+    newton.set_states(step)
+
+
+def _impulse_errors(step: Step, equation: Equation, elapsed: Array) -> Array:
+    """What the impulses have left in each column at these times. Of several terms, the largest answers them."""
+    responses = np.empty((len(elapsed), step.width))
+    for number, block in enumerate(equation.blocks):
+        pairs = [(1 - step.fading[number], 1.0)] if equation.variable_order else block.pairs
+        terms = [elapsed ** (order - 1) * rgamma(order) / abs(coefficient) for order, coefficient in pairs if order]
+        columns = equation.columns(block)
+        responses[:, columns.start : columns.stop] = np.min(terms, axis=0)[:, None]
+    inertia = step.stages.inertia if len(step.stages.inertia) else np.ones(step.width)
+    return responses * np.divide(step.impulses, inertia, out=np.zeros(step.width), where=inertia > 0)
+
+
+def _worst_impulse_error(step: Step, equation: Equation, times: Array, values: Array) -> float:
+    """In tolerances. Each output takes its size from its neighbours too, as it may be near a zero."""
+    is_later = (times - step.t0) * (1 - _MOMENT) > step.first_impulse
+    if not (step.first_impulse and is_later.any()):
+        return 0.0
+    sizes = np.abs(values[is_later])
+    sizes[:-1] = np.maximum(sizes[:-1], sizes[1:])
+    errors = _impulse_errors(step, equation, times[is_later] - step.t0)
+    return float(np.nanmax(errors / (step.atol + step.rtol * sizes + 1e-300), initial=0))
+
+
+def warn_of_doubts(step: Step, equation: Equation, times: Array, values: Array) -> None:
+    """For a finished run with these outputs."""
+    team = equation.team
+    has_risen = step.peak > 1 or not step.atol.all() or (np.abs(equation.derivatives[0]) > step.atol).any()
+    if not team.any(has_risen):
+        warn(
+            "the solution never rises above atol, so its error was not controlled. Give an atol far below its "
+            "size; if a short pulse should have moved it, give the pulse's times as breakpoints",
+            AccuracyWarning,
+        )
+    if step.doubtful_outputs:
+        others = f", and {step.doubtful_outputs - 1} later ones," if step.doubtful_outputs > 1 else ""
+        warn(
+            f"the output at t = {step.doubtful_output!r}{others} may miss the tolerance: it follows a jump so closely "
+            "that the rounding of t matters",
+            AccuracyWarning,
+        )
+    worst = float(team.max(_worst_impulse_error(step, equation, times, values)))
+    if worst > _TOO_MANY_TOLERANCES:
+        first = -float(team.max(-(step.first_impulse or np.inf)))
+        warn(
+            f"near t = {step.t0 + first:.10g} the equation changes faster than the rounding of t can follow, so later "
+            f"values may be off by up to {worst:.0e} times the tolerance. If an event ends a blow-up there, lower its "
+            "threshold; if f or g is singular there, shift time so that this is at 0",
+            AccuracyWarning,
+        )
+    if step.probe.coarsest > SLACK * WINDOW * step.probe.width:
+        warn(
+            f"the equation has a pulse about {step.probe.width:.2g} long that was not announced. The span is too long "
+            "to be searched for all others like it, so some may have been missed; give the times at which pulses "
+            "start and end as breakpoints",
+            AccuracyWarning,
+        )
+    if step.has_outgrown:
+        warn(
+            "the solution may be on a false branch: at this order, it grows in less time than doubles can resolve",
+            AccuracyWarning,
+        )

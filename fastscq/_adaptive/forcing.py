@@ -1,0 +1,115 @@
+"""The forcing of an equation: what it does with t alone, while the state is frozen.
+
+A sample of it is one number: about the tolerances by which its change since the first sample would move a step.
+"""
+
+import numpy as np
+
+from .._linear.interface import size_of
+from .._linear.pencil import SCALES
+from .._support.callback import invoke
+from .._support.frame import run
+from .._support.jit import kernel
+from .._support.native import larger, smaller
+from .step import CAUTION, Step, copy
+
+_GOLDEN = 0.6180339887498949  # gives every column its own weight, so that opposite changes do not cancel
+_MOST_GAIN = 1e100  # with atol=0, a tolerance may be 0
+_SINGULAR_FALL = 1.25  # from the first stage to the last, as t^-0.06 falls
+_NOTABLE_SHARE = 3.0  # times rtol: a smaller relative change of the forcing matters to no step, however stiff
+
+
+@kernel(inline=True)
+def seen_at(step: Step, t: float) -> float:
+    """The absolute time for which the user's functions are called, where the run is at t."""
+    return smaller(larger(step.t0 + t, step.earliest), step.latest)
+
+
+@kernel(inner=True)
+def _read(step: Step, t: float) -> None:
+    probe, stages = step.probe, step.stages
+    probe.t = stages.force_time = t
+    copy(stages.states[0], probe.state)
+    run(step.read_past)
+    run(stages.force)
+    copy(probe.forcing, stages.forcing)
+    if len(step.free):
+        invoke(step.g, t)
+        copy(probe.forcing[step.width :], step.g.value)
+    run(probe.read_orders)
+
+
+@kernel(inner=True)
+def _set_base(step: Step, t: float) -> None:
+    copy(step.probe.state, step.values[0][: step.width])
+    _read(step, t)
+    copy(step.probe.base, step.probe.forcing)
+
+
+@kernel(inner=True)
+def _set_gains(step: Step) -> None:
+    """Stiffness is left out, so they err on the large side."""
+    gains, inertia, pencil = step.probe.gains, step.stages.inertia, step.stages.pencil
+    for i in range(len(gains)):
+        gains[i] = 1 / step.rtol  # which stays for an order
+    for i in range(step.width):
+        weight = (1 + (i * _GOLDEN) % 1) / (step.atol[i] + step.rtol * abs(step.values[0, i]))
+        response = 1 / size_of(step.memory.shifts[0, pencil.kinds[i]])
+        if len(inertia) and inertia[i]:
+            response /= inertia[i]
+        elif len(inertia):  # a constraint, or a prescribed value
+            response = pencil.work[SCALES, i] if len(pencil.work) else 1.0
+        gains[i] = smaller(weight * response, _MOST_GAIN)
+        if len(step.free):
+            gains[step.width + i] = smaller(weight, _MOST_GAIN)
+
+
+@kernel(inner=True)
+def sample(step: Step, t: float) -> float:
+    probe, total, size = step.probe, 0.0, 0.0
+    _read(step, t)
+    for i in range(len(probe.gains)):
+        if probe.forcing[i] != probe.base[i]:
+            total += probe.gains[i] * (probe.forcing[i] - probe.base[i])
+            size += probe.gains[i] * larger(abs(probe.forcing[i]), abs(probe.base[i]))
+    probe.sums[0], probe.sums[1] = total, size
+    run(probe.add_up)
+    probe.size = larger(probe.size, probe.sums[1])
+    return probe.sums[0]
+
+
+@kernel(inline=True)
+def notable(step: Step) -> float:
+    """The least change between samples that matters."""
+    return larger(1.0, _NOTABLE_SHARE * step.rtol * step.probe.size)
+
+
+@kernel(inner=True)
+def is_rough(step: Step, start: float, length: float) -> bool:
+    """Whether the polynomial of such a step could not follow the forcing. Leaves its samples in the probe."""
+    probe, tableau = step.probe, step.tableau
+    probe.times[0], probe.values[0], probe.size = seen_at(step, start), 0.0, 0.0
+    for k in range(tableau.stages):
+        probe.times[k + 1] = seen_at(step, start + tableau.nodes[k] * length)
+        if probe.times[k + 1] <= probe.times[k]:
+            return False
+    _set_gains(step)
+    _set_base(step, probe.times[0])
+    top = 0.0
+    for k in range(tableau.stages):
+        probe.values[k + 1] = sample(step, probe.times[k + 1])
+        top += tableau.to_series[k, tableau.stages - 1] * probe.values[k + 1]
+    return notable(step) < CAUTION * abs(top) < np.inf
+
+
+@kernel(inner=True)
+def mark_singular(step: Step) -> None:
+    """For a first step, the columns in which f or g falls as if from infinity."""
+    probe, times = step.probe, step.stages.times
+    _set_base(step, times[0])
+    _read(step, times[len(times) - 1])
+    for i in range(step.width):
+        probe.is_singular[i] = abs(probe.base[i]) > _SINGULAR_FALL * abs(probe.forcing[i])
+        if len(step.free):
+            free = step.width + i
+            probe.is_singular[i] |= abs(probe.base[free]) > _SINGULAR_FALL * abs(probe.forcing[free])

@@ -1,0 +1,46 @@
+"""An error-controlled checkpoint of format 2, as format 3 holds it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._support.checks import Array
+from .memory import LEVEL
+from .step import Step
+
+_NUMBERS = (
+    *("t", "absolute", "peak", "taken", "rejected", "factorisations", "wanted", "is_fresh", "fresh_length", "origin"),
+    *("last_ideal", "failures", "forced", "failed_error", "failed_length", "trusted_from", "doubtful_until"),
+    *("doubtful_output", "has_outgrown", "series_start", "series_length", "needs_jacobian", "rate", "noisy_until"),
+    *("unit", "stored", "last_step", "most_stored"),
+)
+_DROPPED_COLUMN = 4  # of a record: whether its step ended on a stop
+
+
+def _origins(step: Step, values: Array, modes: Array) -> Array:
+    """Each value less its mode of rate 0."""
+    memory, origins = step.memory, values[: len(step.origins)].copy()
+    if modes.size:
+        for (number, first, count), own in zip(memory.panels.tolist(), modes, strict=True):
+            origins[memory.sums[number, LEVEL], first : first + count] -= own[0, :count]
+    return origins
+
+
+def from_format_2(
+    step: Step, fields: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """`step` is a new one for the same problem. The numbers that the file lacks keep their values from it."""
+    numbers, values = dict(zip(_NUMBERS, arrays["numbers"].tolist(), strict=True)), arrays["values"]
+    numbers["doubtful_outputs"] = float(not np.isnan(numbers["doubtful_output"]))
+    numbers["earliest"] = np.nextafter(numbers["absolute"], np.inf)
+    added = {
+        "numbers": np.array(list(numbers.values())),
+        "origins": _origins(step, values, arrays["modes"]),
+        "integral": (values[0] - values[-1])[: len(step.integral)],
+        "impulses": np.zeros(step.width),
+        "stops.found": np.array([np.inf, np.inf, np.inf, 0.0, np.inf, step.t0]),
+    }
+    for name in {"reports.records", "delays.ring"} & set(arrays):
+        added[name] = np.delete(arrays[name], _DROPPED_COLUMN, axis=1)
+    return {**fields, "numbers": list(numbers)}, {**arrays, **added}

@@ -1,0 +1,85 @@
+"""Pulses of the forcing: how wide one is, and the scan for more of them inside long steps."""
+
+import numpy as np
+
+from .._support.jit import kernel
+from .._support.native import larger, smaller
+from .forcing import is_rough, notable, sample
+from .probe import Probe
+from .step import ROUGH, Step, agreed
+
+WINDOW = 4.0  # widths of a pulse. Stages are at most 0.19 of a step apart, so those of such a step meet every pulse
+SLACK = 1.3  # they still do in a step that is so much longer
+REACH = 4096.0  # widths that are scanned after the last rough place, at two calls for each
+_STANDS_OUT = 10.0  # times the least change that matters
+_RETURNS = 0.3  # of a pulse's height: so far may the levels on its two sides differ
+_QUIET = 0.05  # the same, where only its quiet surroundings tell it from a wave
+
+
+@kernel(inline=True)
+def _window_at(probe: Probe, t: float) -> float:
+    width = probe.width if t < probe.reach else np.inf
+    if t < REACH * probe.first_gap:
+        width = smaller(width, probe.first_gap)
+    return WINDOW * width
+
+
+@kernel(compact=True)
+def scan(step: Step) -> None:
+    """Sample the step in hand as if it were many short ones. If one is rough, ask for a step up to it, or across it."""
+    probe = step.probe
+    probe.scanned = larger(probe.scanned, step.t)
+    while probe.scanned < step.end:
+        window = _window_at(probe, probe.scanned)
+        if step.h <= larger(SLACK * window, step.least):
+            return
+        length = smaller(window, step.end - probe.scanned)
+        if is_rough(step, probe.scanned, length):
+            step.outcome, step.wanted = ROUGH, larger(probe.scanned - step.t, window)
+            return
+        probe.scanned = larger(probe.scanned + length, probe.scanned + step.least)
+
+
+@kernel(inline=True)
+def note_coverage(step: Step) -> None:
+    """Of a step that is kept."""
+    probe = step.probe
+    probe.coarsest = larger(probe.coarsest, smaller(step.h, _window_at(probe, step.end)))
+
+
+@kernel(compact=True)
+def is_pulse(step: Step, start: float, end: float, earliest: float, latest: float) -> bool:
+    """Whether the forcing between two breaks stands apart from that on both sides, within those limits."""
+    beyond = 0.9 * (end - start)
+    before, after = sample(step, larger(start - beyond, earliest)), sample(step, smaller(end + beyond, latest))
+    height = abs(sample(step, 0.5 * (start + end)) - 0.5 * (before + after))
+    return height > _STANDS_OUT * notable(step) and abs(after - before) <= _RETURNS * height
+
+
+@kernel(compact=True)
+def lone_width(step: Step, centre: float, nearest: float, farthest: float) -> float:
+    """The least width of a pulse of any shape around `centre`, if the forcing is level further out on both sides."""
+    distance, lowest, highest = nearest, sample(step, centre), sample(step, centre - nearest / 8)
+    lowest, highest = smaller(lowest, highest), larger(lowest, highest)
+    left, right = sample(step, centre - distance), sample(step, centre + distance)
+    while 2 * distance <= farthest:
+        far_left, far_right = sample(step, centre - 2 * distance), sample(step, centre + 2 * distance)
+        floor = smaller(smaller(left, right), smaller(far_left, far_right))
+        ceiling = larger(larger(left, right), larger(far_left, far_right))
+        height = larger(highest - ceiling, floor - lowest)
+        if height > _STANDS_OUT * notable(step) and ceiling - floor <= _QUIET * height:
+            return 0.5 * distance
+        lowest, highest = smaller(lowest, smaller(left, right)), larger(highest, larger(left, right))
+        left, right, distance = far_left, far_right, 2 * distance
+    return np.inf
+
+
+@kernel(compact=True)
+def is_switched_off(step: Step, before: float, after: float) -> bool:
+    """Whether the forcing is weaker after a jump."""
+    probe, change = step.probe, 0.0
+    for sign in (-1.0, 1.0):
+        sample(step, before if sign < 0 else after)
+        for i in range(len(probe.gains)):
+            change += sign * probe.gains[i] * abs(probe.forcing[i])
+    return -agreed(step, -change) < -notable(step)

@@ -1,0 +1,163 @@
+"""The times at which steps must end: breakpoints, the kinks that delays carry, and the breaks that were found."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._run.options import ROUNDING
+from .._support.checks import Array
+from .._support.frame import Hook
+from . import breaks, pulses
+from .delays import Delays
+from .step import EPSILON, Step
+
+_FRESH_SHARE = 1e-6  # of the span, the longest first step after a stop: short, so as to see a fast transient there
+_SUMMED_ROUNDING = 1024 * EPSILON  # of the elapsed time: how far a grid of times from cumsum may be off
+_NEAR_A_BREAK, _FROM_A_BREAK = 2.0**-10, 4.0  # where a lone pulse is looked for, in times since the last break
+_FROM_A_STRETCH = 64.0  # the same around a smooth place, in lengths of its roughest stretch
+
+
+def _inset(t: float) -> float:
+    """f is seen only so far inside a stop, so that `t < 1` and `t <= 1` give the same run."""
+    return EPSILON * abs(t) + 1e-300
+
+
+class Break(NamedTuple):
+    """In absolute times."""
+
+    time: float
+    before: float  # f is seen up to this time, and again from the next
+    after: float
+    power: float  # of t - time in f: 0 for a jump, and 1 for a kink
+    extent: float  # no other break is so near
+
+
+_NONE = Break(math.inf, math.inf, math.inf, 0.0, math.inf)
+
+
+class Stops:
+    def __init__(self, step: Step, end: float, breakpoints: Array, delays: Delays | None) -> None:
+        self._step, self._end, self._delays = step, end, delays
+        self._breakpoints, self._elapsed = breakpoints, breakpoints - step.t0
+        self._found, self._last_break = _NONE, step.t0
+
+    def _announced_around(self) -> tuple[float, float]:
+        """The nearest of t0, the breakpoints and the end, at or before t and after it."""
+        step, breakpoints = self._step, self._breakpoints
+        number = self._elapsed.searchsorted(step.t + step.shortest, "right") if len(breakpoints) else 0
+        return (
+            breakpoints[number - 1] if number else step.t0,
+            breakpoints[number] if number < len(breakpoints) else self._end,
+        )
+
+    def aim(self) -> None:
+        """Set the next stop."""
+        step = self._step
+        absolute = min(self._announced_around()[1], self._found.time)
+        step.stop, step.absolute_stop = absolute - step.t0, absolute
+        kink = self._delays.next_kink(step.t + step.shortest) if self._delays else np.inf
+        if kink * (1 + 64 * EPSILON) < step.stop:
+            step.stop, step.absolute_stop = kink, step.t0 + kink
+        step.latest = min(step.absolute_stop - _inset(step.absolute_stop), self._found.before)
+
+    def start_afresh(self, has_jumped: bool = False) -> None:
+        """At a time where the solution may be singular."""
+        step, found = self._step, self._found
+        step.earliest, power = step.absolute + _inset(step.absolute), 0.0 if has_jumped else math.inf
+        if found.time - step.t0 <= step.t + step.shortest:
+            step.earliest, step.wanted = max(step.earliest, found.after), min(step.wanted, found.extent)
+            self._found, self._last_break, power = _NONE, step.absolute, min(power, found.power)
+        if step.t and step.t == self._announced_around()[0] - step.t0:
+            self._last_break, power = step.absolute, 0.0
+        if self._delays and power < math.inf:
+            self._delays.carry(step.t, power)
+        step.wanted = min(step.wanted, step.fresh_length, _FRESH_SHARE * step.span, step.probe.width)
+        step.is_fresh, step.needs_jacobian, step.series_start, step.series_length = True, True, 0.0, 0.0
+        step.failures, step.failed_error = 0, 0.0
+        if step.t < step.span:
+            self.aim()
+
+    def _snapped(self, t: float) -> float:
+        """A break within rounding of the present time, the stop or an output is there."""
+        step = self._step
+        slack = ROUNDING * max(abs(t), abs(step.t0)) + _SUMMED_ROUNDING * (t - step.t0)
+        outputs = step.absolute_outputs[step.next_output :]
+        nearest_output = outputs[outputs.searchsorted(t - slack) :][:1].tolist()
+        return next(
+            (time for time in (step.absolute, step.absolute_stop, *nearest_output) if abs(time - t) <= slack), t
+        )
+
+    def _located(self) -> Break | None:
+        step, probe = self._step, self._step.probe
+        kind = breaks.locate(step)
+        if kind == breaks.JUMP:
+            rounder = min(
+                probe.after, probe.before, key=lambda t: len(repr(t))
+            )  # as the user is likely to have written
+            return Break(self._snapped(rounder), probe.before, probe.after, 0.0, probe.extent)
+        if kind == breaks.KINK:
+            corner = self._snapped(0.5 * (probe.before + probe.after))
+            return Break(corner, corner, corner, 1.0, probe.extent)
+        return None
+
+    def _lone_width(self, centre: float, nearest: float, farthest: float) -> float:
+        """Only what lies between announced times is looked at, and only for a pulse narrower than those before."""
+        first, final = self._announced_around()
+        farthest = min(farthest, 2 * self._step.probe.width / pulses.SLACK, 0.99 * min(centre - first, final - centre))
+        return pulses.lone_width(self._step, centre, nearest, farthest) if 0 < 2 * nearest <= farthest else math.inf
+
+    def _pulse_width(self, found: Break | None) -> float:
+        """Of a pulse at the place that was just searched; infinite if there is none."""
+        step, probe = self._step, self._step.probe
+        if found is None:
+            stretch = probe.after - probe.before
+            return self._lone_width(probe.before + stretch / 2, stretch / 4, _FROM_A_STRETCH * stretch)
+        gap = found.time - self._last_break
+        if not (gap > 0 and found.time < self._announced_around()[1]):
+            return math.inf
+        if self._last_break == step.t0:
+            probe.first_gap = gap
+            if found.power == 0 and pulses.is_switched_off(step, found.before, found.after):
+                return gap
+        elif pulses.SLACK * gap < probe.width:
+            limits = step.t0 + _inset(step.t0), self._end - _inset(self._end)
+            if pulses.is_pulse(step, self._last_break, found.time, *limits):
+                return gap
+        nearest = found.extent / 4 if found.extent < math.inf else _NEAR_A_BREAK * gap
+        return self._lone_width(found.after, nearest, _FROM_A_BREAK * gap)
+
+    def watch_for(self, width: float) -> None:
+        """Scan for pulses of this width from now on."""
+        probe = self._step.probe
+        probe.width, probe.reach = width, self._step.t + pulses.REACH * width
+        if min(width, probe.first_gap) < math.inf and not self._step.scan:
+            self._step.scan = Hook(pulses.scan)
+
+    def examine(self) -> bool:
+        """After a rough forcing has failed a step, or a scan. Returns whether earlier steps may have missed pulses."""
+        step, probe, latest = self._step, self._step.probe, self._step.latest
+        found = self._located()
+        width = self._pulse_width(found)
+        is_narrower = pulses.SLACK * width < probe.width
+        self.watch_for(width if is_narrower else probe.width)
+        if found and found.time <= self._found.time:
+            self._found = found
+            if found.time - step.t0 <= step.t + step.shortest:
+                self.start_afresh()
+            else:
+                self.aim()
+        if step.latest < latest:  # the break was the trouble, and not the length
+            step.wanted, step.failures, step.failed_error = step.h, 0, 0.0
+        return is_narrower and probe.coarsest > pulses.SLACK * pulses.WINDOW * width
+
+    def snapshot(self) -> dict[str, Array]:
+        return {"found": np.array([*self._found, self._last_break])}
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        *found, self._last_break = arrays["found"].tolist()
+        self._found = Break(*found)
+        reach = self._step.probe.reach
+        self.watch_for(self._step.probe.width)
+        self._step.probe.reach = reach
