@@ -9,17 +9,14 @@ import math
 from .._linear.interface import size_of
 from .._support.jit import kernel
 from .._support.native import larger, smaller
-from .forcing import seen_at
+from .forcing import is_driven, seen_at
 from .step import CAUTION, EPSILON, GOING, OUTGROWN, WRONG_ROOT, Step, agreed
 from .tableau import combine
 
 _SAFETY = 0.9
 _MOST_GROWTH = 16.5
-# Just after a point t1 where f goes like (t - t1)^0.3, the rounding of t makes f noisy, and no step would pass. So once
-# several steps have had the least length, that length is stretched, and for a while an error that some ulps of t
-# explain is excused.
-_FORCED_BY_NOISE, _MOST_STRETCH, _JITTER = 8, 256.0, 100 * EPSILON
-_MOST_JITTER = 0.25  # of a step's increment; a jump is never excused
+_JITTER = 100.0  # an estimate magnifies noise by up to so much
+_NOISY_ERROR = 0.01  # what noise may hide, which lets a step grow by about half
 SINGULAR_SHARE = 1e-12  # of the span: the time that an error is given to fade where any time may be an output
 
 
@@ -29,7 +26,6 @@ def choose_length(step: Step) -> None:
     t, tableau = step.t, step.tableau
     resolution = smaller(4 * EPSILON * abs(step.absolute), t / 16)
     step.least = larger(larger(4 * EPSILON * t, resolution), step.shortest)
-    step.least *= smaller(1.25 ** float(larger(step.forced - _FORCED_BY_NOISE, 0)), _MOST_STRETCH)
     rung = math.ceil(step.rungs * math.log2(step.longest / larger(step.wanted, step.least)) - 1e-6)
     h = step.longest * 2.0 ** (-larger(rung, 0) / step.rungs)
     is_least = h <= 2 * step.least  # any shorter might round to the same step
@@ -65,20 +61,33 @@ def _singular_error(step: Step, i: int) -> float:
 
 
 @kernel(inner=True)
+def _excuse_noise(step: Step, clean_error: float, noise: float) -> None:
+    """The rounding of t makes a steep forcing noisy, and no shorter step would do better.
+
+    That is so just after a point t1 where f goes like (t - t1)^0.3, and wherever t is large. A solution that is steep
+    by itself has no such excuse.
+    """
+    if clean_error < 0.5 * step.error and is_driven(step):
+        step.error, step.noise = larger(clean_error, _NOISY_ERROR), noise
+        step.raw_error = larger(step.raw_error - _JITTER * noise, step.error)
+
+
+@kernel(inner=True)
 def estimate(step: Step) -> None:
     """Set `error` and `raw_error`, in tolerances, from the series."""
     tableau, kinds, levels = step.tableau, step.stages.pencil.kinds, len(step.weights)
-    stages, at_start, tau = tableau.stages, step.changes, fading_time(step)
-    combine(tableau, at_start, tableau.to_start, step.stages.operated)
+    stages, operated, at_start, tau = tableau.stages, step.stages.operated, step.changes, fading_time(step)
+    combine(tableau, at_start, tableau.to_start, operated)
     # Fading excuses only so much. Beyond that, an error could change what the equation does next.
     slack = math.sqrt(step.rtol)
     harmless = 30 * step.rtol + 1e4 * EPSILON  # a relative jump of f; a stiff decay leaves its operator no smoother
-    jitter = smaller(_JITTER * abs(step.absolute) / step.h, _MOST_JITTER) if step.t < step.noisy_until else 0.0
-    error, raw, roughest, kind, fade, full_fade, gain = 0.0, 0.0, 0, -1, 1.0, 1.0, 0.0
     # The misfit of g itself is gone with the step. What it does to f shows in the increments.
     free_fade = smaller(step.h / tau, 1.0)
     if not step.is_fresh:
         free_fade = larger(free_fade, slack)
+    ulp = EPSILON * abs(step.absolute) / step.h  # of t, in steps
+    error, raw, clean, most_noise, roughest = 0.0, 0.0, 0.0, 0.0, 0
+    kind, fade, full_fade, gain = -1, 1.0, 1.0, 0.0
     for i in range(step.width):
         top = step.tops[i]
         if kinds[i] != kind:
@@ -91,22 +100,27 @@ def estimate(step: Step) -> None:
         if not step.is_fresh:  # a jump before the first stage shows only against the last step
             last = step.last_operated[i]
             own = larger(own, gain * (abs(at_start[0, i] - last) - harmless * abs(last)))
-        own *= step.weights[top, i]
-        slope = abs(step.series[top * stages, i]) * step.weights[top, i]
+        change = larger(abs(step.series[top * stages, i]), gain * abs(operated[stages - 1, i] - operated[0, i]))
+        own, noise = own * step.weights[top, i], ulp * change * step.weights[top, i]
+        error, clean = larger(error, fade * own), larger(clean, fade * (own - _JITTER * noise))
         for level in range(top):
-            error = larger(error, CAUTION * abs(step.series[(level + 1) * stages - 1, i]) * step.weights[level, i])
-        error = larger(error, fade * (own - jitter * slope))
+            clean = larger(clean, CAUTION * abs(step.series[(level + 1) * stages - 1, i]) * step.weights[level, i])
         if step.is_fresh and step.probe.is_singular[i]:
-            error = larger(error, full_fade * _singular_error(step, i))
+            clean = larger(clean, full_fade * _singular_error(step, i))
         if len(step.free):
             whole = CAUTION * abs(step.series[(levels + 1) * stages - 1, i]) * step.weights[0, i]
-            slope = abs(step.series[levels * stages, i]) * step.weights[0, i]
-            error, own = larger(error, free_fade * (whole - jitter * slope)), larger(own, whole)
+            noise = ulp * abs(step.series[levels * stages, i]) * step.weights[0, i]
+            error, clean = larger(error, free_fade * whole), larger(clean, free_fade * (whole - _JITTER * noise))
+            own = larger(own, whole)
+        most_noise = larger(most_noise, noise)
         if own > raw:
             roughest, raw = i, own
     for m in range(stages if step.width else 0):
         step.series_sizes[m] = abs(step.series[step.tops[roughest] * stages + m, roughest])
-    step.error, step.raw_error = agreed(step, smaller(error, 1e300)), agreed(step, smaller(raw, 1e300))
+    step.error, step.raw_error = agreed(step, smaller(larger(error, clean), 1e300)), agreed(step, smaller(raw, 1e300))
+    step.noise = 0.0
+    if step.error > _NOISY_ERROR and step.probe.is_needed:
+        _excuse_noise(step, agreed(step, clean), agreed(step, most_noise))
 
 
 @kernel(inner=True)
@@ -140,8 +154,8 @@ def after_success(step: Step) -> None:
     wanted = smaller(_SAFETY * ideal * trend, h * (1.0 if step.failures and not step.is_fresh else _MOST_GROWTH))
     if step.is_fresh or step.error > 1 or not step.stages.is_cheap:
         wanted = larger(wanted, h)
+    if step.noise:
+        wanted = larger(wanted, 3 * step.least)  # up to twice the least step counts as the least
     step.wanted, step.last_ideal = wanted, 0.0 if step.is_fresh else ideal
     step.forced = step.forced + 1 if h <= step.least else 0
-    if step.forced == _FORCED_BY_NOISE:
-        step.noisy_until = step.t + step.span * larger(_JITTER / step.rtol, 1e-6)
     step.is_fresh, step.failures, step.failed_error = False, 0, 0.0

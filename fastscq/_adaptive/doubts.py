@@ -1,5 +1,7 @@
 """What an error-controlled run could not control, and the warnings that say so."""
 
+import math
+
 import numpy as np
 from scipy.special import rgamma
 
@@ -10,11 +12,12 @@ from .._support.errors import AccuracyWarning, warn
 from .._support.frame import run
 from .._support.jit import kernel
 from .._support.native import larger, smaller
-from . import newton
 from .control import fading_time
+from .forcing import read_with_free_term
 from .pulses import SLACK, WINDOW
-from .step import Step
+from .step import EPSILON, Step, agreed, copy
 
+_STEEPEST = 0.99  # the largest p that t^-p is taken to have
 _NOTABLE_GROWTH = 1e-3  # within one step
 _MOMENT = 1e-6  # of the elapsed time: an output so soon after an impulse is one of the step itself
 _TOO_MANY_TOLERANCES = 3.0
@@ -30,6 +33,9 @@ def note_trust(step: Step) -> None:
         lasts = step.h * smaller((10 * step.error * step.raw_error) ** (1 / power), 1 / step.rtol)
         step.doubtful_until = larger(step.doubtful_until, step.end + lasts)
         step.trusted_from = larger(step.trusted_from, step.doubtful_until)
+    elif step.noise > _TOO_MANY_TOLERANCES:
+        step.doubtful_until = larger(step.doubtful_until, step.end * (1 + EPSILON))
+        step.trusted_from = larger(step.trusted_from, step.end)
     elif step.raw_error > 1:
         step.trusted_from = larger(step.trusted_from, step.t + fading_time(step))
 
@@ -42,27 +48,41 @@ def note_output(step: Step) -> None:
     step.doubtful_outputs += 1
 
 
-@kernel(inner=True)
-def note_impulses(step: Step) -> None:
-    """For a step that could be no shorter, and that f outran: the memory keeps what it missed of f's integral.
+@kernel(inline=True)
+def _add_impulse(step: Step, i: int, impulse: float) -> None:
+    if 0 < impulse < np.inf:
+        step.impulses[i] += impulse
+        step.first_impulse = step.first_impulse or step.end
 
-    What f does with t and with g counts, and what it does with the state only while that grows. A stiff decay also
-    outruns a step, but it damps its own error.
+
+@kernel(inner=True)
+def note_outrun_step(step: Step) -> None:
+    """For a step that could be no shorter, and missed the tolerance: the memory keeps what it missed of f's integral.
+
+    Only growth counts. A stiff decay also outruns a step, but it damps its own error.
     """
     stages = step.stages
-    if stages.pencil.own_growth < _NOTABLE_GROWTH * size_of(step.memory.shifts[0, 0]):
-        for k in range(len(stages.times)):
-            for i in range(step.width):
-                stages.states[k, i] -= step.memory.increments[k, i]
-    run(stages.evaluate)
+    if agreed(step, stages.pencil.own_growth / size_of(step.memory.shifts[0, 0])) > _NOTABLE_GROWTH:
+        run(stages.evaluate)
+        for i in range(step.width):
+            _add_impulse(step, i, step.h * abs(stages.slopes[len(stages.times) - 1, i] - stages.slopes[0, i]))
+
+
+@kernel(inner=True)
+def note_singular_start(step: Step) -> None:
+    """f is first seen an ulp after a stop. If it goes like (t - stop)^-p, much of its integral lies before that."""
+    probe, gap = step.probe, step.earliest - step.absolute
+    nearest, middle = step.sizes, probe.base
+    read_with_free_term(step, step.earliest)
+    copy(nearest, probe.forcing[: step.width])
+    read_with_free_term(step, smaller(step.absolute + 4 * gap, step.latest))
+    copy(middle, probe.forcing)
+    read_with_free_term(step, smaller(step.absolute + 16 * gap, step.latest))
     for i in range(step.width):
-        lowest = highest = stages.slopes[0, i]
-        for k in range(len(stages.times)):
-            lowest, highest = smaller(lowest, stages.slopes[k, i]), larger(highest, stages.slopes[k, i])
-        if highest > lowest:
-            step.impulses[i] += step.h * (highest - lowest)
-            step.first_impulse = step.first_impulse or step.end
-    newton.set_states(step)
+        fall = smaller(nearest[i] / middle[i], middle[i] / probe.forcing[i])  # a jump falls only once
+        if fall > 1:
+            power = smaller(math.log(fall) / math.log(4.0), _STEEPEST)
+            _add_impulse(step, i, abs(nearest[i]) * gap * power / (1 - power))
 
 
 def _impulse_errors(step: Step, equation: Equation, elapsed: Array) -> Array:
@@ -98,11 +118,13 @@ def warn_of_doubts(step: Step, equation: Equation, times: Array, values: Array) 
             "size; if a short pulse should have moved it, give the pulse's times as breakpoints",
             AccuracyWarning,
         )
+    if not len(step.output_times) and step.t < step.doubtful_until:  # other doubtful steps give no output
+        step.doubtful_outputs, step.doubtful_output = 1, step.absolute
     if step.doubtful_outputs:
         others = f", and {step.doubtful_outputs - 1} later ones," if step.doubtful_outputs > 1 else ""
         warn(
-            f"the output at t = {step.doubtful_output!r}{others} may miss the tolerance: it follows a jump so closely "
-            "that the rounding of t matters",
+            f"the output at t = {step.doubtful_output!r}{others} may miss the tolerance, because the rounding of t "
+            "matters there: it follows a jump too closely, or t is so large that it is better counted from t0",
             AccuracyWarning,
         )
     worst = float(team.max(_worst_impulse_error(step, equation, times, values)))

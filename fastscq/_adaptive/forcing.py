@@ -11,11 +11,12 @@ from .._support.callback import invoke
 from .._support.frame import run
 from .._support.jit import kernel
 from .._support.native import larger, smaller
-from .step import CAUTION, Step, copy
+from .step import CAUTION, Step, agreed, copy
 
 _GOLDEN = 0.6180339887498949  # gives every column its own weight, so that opposite changes do not cancel
 _MOST_GAIN = 1e100  # with atol=0, a tolerance may be 0
 _SINGULAR_FALL = 1.25  # from the first stage to the last, as t^-0.06 falls
+_FAIR_SHARE = 1e-6
 _NOTABLE_SHARE = 3.0  # times rtol: a smaller relative change of the forcing matters to no step, however stiff
 
 
@@ -29,7 +30,7 @@ def seen_at(step: Step, t: float) -> float:
 def _read(step: Step, t: float) -> None:
     probe, stages = step.probe, step.stages
     probe.t = stages.force_time = t
-    copy(stages.states[0], probe.state)
+    copy(stages.states[0], probe.state)  # the first stage's states are set anew before they are used again
     run(step.read_past)
     run(stages.force)
     copy(probe.forcing, stages.forcing)
@@ -100,6 +101,29 @@ def is_rough(step: Step, start: float, length: float) -> bool:
         probe.values[k + 1] = sample(step, probe.times[k + 1])
         top += tableau.to_series[k, tableau.stages - 1] * probe.values[k + 1]
     return notable(step) < CAUTION * abs(top) < np.inf
+
+
+@kernel(inner=True)
+def is_driven(step: Step) -> bool:
+    """Whether the forcing, from the start of the step in hand to its end, explains a fair share of its change."""
+    _set_gains(step)
+    _set_base(step, seen_at(step, step.t))
+    forced, change = abs(sample(step, seen_at(step, step.end))), 0.0
+    for i in range(step.width):
+        change = larger(change, abs(step.memory.increments[step.tableau.stages - 1, i]) * step.weights[0, i])
+    return forced > _FAIR_SHARE * agreed(step, change)
+
+
+@kernel(inner=True)
+def read_with_free_term(step: Step, t: float) -> None:
+    """Set `forcing` to f at the state that g alone would give at t."""
+    probe = step.probe
+    copy(probe.state, step.values[0][: step.width])
+    if len(step.free):
+        invoke(step.g, t)
+        for i in range(step.width):
+            probe.state[i] += step.g.value[i] - step.values[len(step.weights), i]
+    _read(step, t)
 
 
 @kernel(inner=True)

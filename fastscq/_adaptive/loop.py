@@ -101,6 +101,8 @@ def _open(step: Step) -> None:
 def _look_ahead(step: Step) -> None:
     """At the forcing of the step in hand, where its stages may not show all."""
     if step.is_fresh and step.probe.is_needed:
+        if step.absolute and not step.failures:
+            doubts.note_singular_start(step)
         forcing.mark_singular(step)
     elif is_set(step.scan):
         newton.set_states(step)  # a break must be there at these too
@@ -211,8 +213,8 @@ def advance(step: Step) -> None:
             step.outcome = COLLAPSED
             return
         doubts.note_trust(step)
-        if is_least and step.raw_error > 1:
-            doubts.note_impulses(step)
+        if step.error > 1:
+            doubts.note_outrun_step(step)
         control.after_success(step)
         step.cut = np.inf
         if is_set(step.inspect):

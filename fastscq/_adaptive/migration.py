@@ -32,6 +32,7 @@ def from_format_2(
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """`step` is a new one for the same problem. The numbers that the file lacks keep their values from it."""
     numbers, values = dict(zip(_NUMBERS, arrays["numbers"].tolist(), strict=True)), arrays["values"]
+    del numbers["noisy_until"]
     numbers["doubtful_outputs"] = float(not np.isnan(numbers["doubtful_output"]))
     numbers["earliest"] = np.nextafter(numbers["absolute"], np.inf)
     added = {

@@ -62,7 +62,6 @@ class Step(Frame):
     last_ideal: float
     failures: int  # in a row, as is the next
     forced: int
-    noisy_until: float
     failed_error: float
     failed_length: float
     trusted_from: float
@@ -79,6 +78,7 @@ class Step(Frame):
     absolute_end: float
     error: float
     raw_error: float
+    noise: float  # the tolerances by which the rounding of t moves the step, where that has excused its error
     free: Table  # the increments of g
     g: Call
     weights: Table  # 1 / tolerance, on each level

@@ -13,7 +13,7 @@ from .step import Step
 _OF_STEP = (
     *("t", "absolute", "peak", "taken", "rejected", "factorisations", "wanted", "is_fresh", "fresh_length", "origin"),
     *("last_ideal", "failures", "forced", "failed_error", "failed_length", "trusted_from", "doubtful_until"),
-    *("doubtful_output", "has_outgrown", "series_start", "series_length", "needs_jacobian", "rate", "noisy_until"),
+    *("doubtful_output", "has_outgrown", "series_start", "series_length", "needs_jacobian", "rate"),
     *("doubtful_outputs", "first_impulse", "earliest"),
 )
 _OF_MEMORY = ("unit", "stored", "last_step", "most_stored")
