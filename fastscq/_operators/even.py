@@ -8,16 +8,11 @@ import numpy as np
 from .._rules import starting
 from .._rules.generating import is_whole
 from .._rules.rule import Rule, finite_order, generating_function
-from .._rules.weights import weights
 from .._support.checks import Array
-from .._support.errors import AccuracyWarning, warn
 from .convolution import convolve
 from .corrections import Part, add_parts, fitted_polynomial
 
 Correction: TypeAlias = Literal["auto"] | tuple[float, ...]
-
-_EPSILON = float(np.finfo(float).eps)
-_SWAMPED = 0.1  # the share of a result that rounding may have before it is reported
 
 
 def _require_samples(values: Array, needed: int, purpose: str) -> None:
@@ -66,26 +61,6 @@ def _with_taylor_exponents(correction: Correction, terms: int) -> Correction:
     return exponents
 
 
-def _warn_of_rounding(values: Array, out: Array, rule: Rule, scale: complex) -> None:
-    """A derivative of order a magnifies the rounding of its samples by h^-a."""
-    count, order = len(values), -rule.alpha.real
-    # Unless this is large, the rounding is small beside f / t^a, whatever f is. The weights sum to less than 32^a.
-    if _EPSILON * (32 * count) ** order < _SWAMPED:
-        return
-    gain = _EPSILON * np.linalg.norm(weights(generating_function(rule), min(count, 64)))
-    if gain * count**order < _SWAMPED:
-        return
-    noise = gain * abs(scale) * np.abs(values[count // 2 :]).max(axis=0)
-    size = np.abs(out[count // 2 :]).max(axis=0)
-    swamped = (noise > _SWAMPED * size) & (size > 0)
-    if swamped.any():
-        warn(
-            f"at this spacing, a derivative of order {-rule.alpha} magnifies the rounding of f to about "
-            f"{noise[swamped].max():.0e}, which swamps the result; use fewer samples, further apart",
-            AccuracyWarning,
-        )
-
-
 def quadrature(
     samples: Array, rule: Rule, step: float, kind: str, correction: Correction, method: str, tol: float, by_series: bool
 ) -> Array:
@@ -115,6 +90,4 @@ def quadrature(
         add_parts(out, 0, rule, [*parts, _residual_part(values, correction, 0)], scale)
     else:
         add_parts(out, 0, rule, parts, scale)
-    if kind != "integral":
-        _warn_of_rounding(samples, out, rule, scale)
     return out

@@ -10,14 +10,17 @@ from scipy.special import rgamma
 
 from .._history.methods import METHODS
 from .._rules import starting
-from .._rules.rule import generating_function
+from .._rules.rule import Rule, generating_function
 from .._rules.scheme import Scheme, checked_scheme
 from .._rules.schemes import DEFAULT_SCHEME
 from .._support import checks
 from .._support.checks import Array
 from .._support.memory import require_memory
+from . import rounded_samples, rounded_times
 from .even import Correction, quadrature
-from .times import spacing_or_times
+from .grids import Grid
+from .precision import stored_precision
+from .times import Uneven, grid_or_times
 from .uneven import piecewise_linear
 
 
@@ -58,7 +61,13 @@ def _time_first(f: ArrayLike, axis: int, name: str) -> tuple[Array, int]:
     return np.moveaxis(data, axis, 0) if axis else data, axis
 
 
-def _require_defaults(scheme: Scheme, correction: Correction, method: str) -> None:
+def _require_piecewise_linear(
+    alpha: complex, scheme: Scheme, correction: Correction, method: str, kind: str, grid: Grid | None
+) -> None:
+    """Refuse what only equal steps can do. `grid` is one that the samples may have been taken on."""
+    if_even = "If the samples were taken at equal steps and only their times are inexact, pass the spacing as h"
+    if grid:
+        if_even = rounded_times.advice(grid)
     for name, is_given in (
         ("scheme", scheme != DEFAULT_SCHEME),
         ("correction", correction not in ("auto", ())),
@@ -67,8 +76,15 @@ def _require_defaults(scheme: Scheme, correction: Correction, method: str) -> No
         if is_given:
             raise ValueError(
                 f"{name} is for equally spaced samples, but the times in h are uneven, and the result is then that of "
-                f"the piecewise-linear function through the samples; leave {name} out, or give the spacing as h"
+                f"the piecewise-linear function through the samples. {if_even}; otherwise leave {name} out"
             )
+    if isinstance(alpha, complex) or alpha < -1:
+        # A spline through rounded times would turn their rounding into wiggles, which a derivative magnifies.
+        spline = ". Resample f to equal steps otherwise, as with scipy.interpolate.make_interp_spline(h, f, k=5)"
+        raise ValueError(
+            f"with uneven times, alpha must be real, and at most 1 for a derivative, since the function through the "
+            f"samples has kinks; got {alpha if kind == 'integral' else -alpha}. {if_even}{'' if grid else spline}"
+        )
 
 
 def _mark_unbounded_start(first: Array, start: Array, alpha: complex) -> None:
@@ -78,6 +94,23 @@ def _mark_unbounded_start(first: Array, start: Array, alpha: complex) -> None:
         np.copysign(np.inf, directions.real, out=first.real, where=directions.real != 0)
         if np.iscomplexobj(first):
             np.copysign(np.inf, directions.imag, out=first.imag, where=directions.imag != 0)
+
+
+def _warn_of_rounding(
+    f: ArrayLike, values: Array, out: Array, clock: Grid | Uneven, rule: Rule, kind: str, tol: float
+) -> None:
+    alpha = rule.alpha.real
+    if isinstance(clock, Uneven) and clock.grid:
+        on_grid = piecewise_linear(values, clock.grid.spacing * np.arange(len(values)), alpha, kind, tol)
+        rounded_times.warn_if_readings_differ(clock.grid, out, on_grid)
+    if alpha >= 0:
+        return
+    with np.errstate(all="ignore"):
+        precision = stored_precision(f, values)
+        if isinstance(clock, Grid):
+            rounded_samples.check_even(values, out, precision, rule, clock)
+        else:
+            rounded_samples.check_uneven(values, out, precision, clock.times, -alpha)
 
 
 def _apply(
@@ -94,14 +127,16 @@ def _apply(
     scheme, correction = checked_scheme(scheme), _checked_correction(correction)
     method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol)
     data, axis = _time_first(f, axis, "integral" if kind == "integral" else "derivative")
-    spacing = spacing_or_times(h, len(data))
-    if not isinstance(spacing, float):
-        _require_defaults(scheme, correction, method)
+    clock = grid_or_times(h, len(data))
+    if isinstance(clock, Uneven):
+        if clock.grid and not rounded_times.is_plausible(clock.grid, clock.times, data.reshape(len(data), -1)):
+            clock = Uneven(clock.times, None)
+        _require_piecewise_linear(alpha, scheme, correction, method, kind, clock.grid)
     rule = scheme.rule(alpha)
     dtype = np.promote_types(data.dtype, generating_function(rule).dtype)
     if not data.size or (rule.alpha == rule.shift == 0 and rule.order == math.inf):
         return checks.array("f", f).astype(dtype)
-    copies = 10 if method == "fft" else 3 if isinstance(spacing, float) else 6 + max(0, math.ceil(alpha.real))
+    copies = 10 if method == "fft" else 3 if isinstance(clock, Grid) else 6 + max(0, math.ceil(alpha.real))
     require_memory(
         copies * data.size * dtype.itemsize,
         f"f of {data.size} samples",
@@ -109,14 +144,15 @@ def _apply(
     )
     values = data.reshape(len(data), -1).astype(dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
-        if isinstance(spacing, float):
-            out = quadrature(values, rule, spacing, kind, correction, method, tol, by_series=axis == data.ndim - 1)
+        if isinstance(clock, Grid):
+            out = quadrature(values, rule, clock.spacing, kind, correction, method, tol, axis == data.ndim - 1)
             has_pole = rule.shift == 0 and (correction == "auto" or 0 in correction)
         else:
-            out, has_pole = piecewise_linear(values, spacing, alpha, kind, tol), True
+            out, has_pole = piecewise_linear(values, clock.times, alpha.real, kind, tol), True
     if not np.isfinite(out).all():
         checks.array("f", f)  # a sample that is not finite spoils the result, so only now is one looked for
         raise ValueError(f"the result overflows with h={checks.shown(h)} and this f; rescale them")
+    _warn_of_rounding(f, values, out, clock, rule, kind, tol)
     if kind == "riemann-liouville" and has_pole:
         _mark_unbounded_start(out[0], values[0], alpha)
     out = out.reshape(data.shape)
@@ -147,7 +183,7 @@ def integral(
     h : float or array_like
         The spacing of the samples, or their increasing times, the first of which stands for 0. At uneven times the
         result is that of the piecewise-linear function through the samples, for a real `alpha`, and there is no
-        `scheme`, `correction` or `method` to choose.
+        `scheme`, `correction` or `method` to choose. Prefer the spacing to times that have been rounded.
     scheme : Scheme
     correction : "auto", None or sequence of float
         "auto" is exact on polynomials below the rule's order; None is the plain convolution; exponents sigma give the

@@ -1,29 +1,56 @@
 """The `h` of `integral` and `derivative`: a spacing, or the times of the samples."""
 
 from collections.abc import Sized
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
 from .._support.checks import Array
+from .grids import ROUNDINGS, Grid, rounded_grid
+from .precision import stored_precision
+from .rounded_times import advice
 
-_ROUNDINGS = 4
-_COARSEST_ROUNDING = 0.05  # of the spacing; times that are told apart no better than this are taken as they are
+COARSEST_BLUR = 0.05  # of the spacing; floats that tell times apart no better than this do not make them even
+_FINE_BLUR = 1e-3  # a rounding that is plain to see and this fine is ignored, as 6 decimals are up to 1 kHz
+_NEGLIGIBLE_BLUR = 1e-6  # the same for a few odd steps, or for whole numbers, either of which may well be exact
+_INVISIBLE_BLUR = 1e-9  # steps that agree to nine digits are equal, whatever arithmetic they have been through
+
+
+class Uneven(NamedTuple):
+    times: Array
+    grid: Grid | None  # one that the times may be a coarse rounding of
 
 
 def _is_even(times: Array, steps: Array, spacing: float, rounding: float) -> bool:
-    if max(steps.max() - spacing, spacing - steps.min()) > min(rounding, _COARSEST_ROUNDING * spacing):
+    longest, shortest = steps.max(), steps.min()
+    if longest - shortest <= _INVISIBLE_BLUR * spacing:
+        return True
+    if max(longest - spacing, spacing - shortest) > min(rounding, COARSEST_BLUR * spacing):
         return False
     # Times that were summed step by step drift from the line, but only by the rounding of each sum.
     drift = np.abs(times - times[0] - spacing * np.arange(len(times))).max()
     return bool(drift <= rounding + np.finfo(float).eps * len(steps) ** 2 * spacing)
 
 
-def spacing_or_times(h: ArrayLike, count: int) -> float | Array:
-    """The spacing, if it is one up to rounding; otherwise the times."""
+def _disorder(given: Array, steps: Array, grid: Grid | None) -> ValueError:
+    index = int(np.argmax(steps <= 0)) + 1
+    if steps.min() < 0:
+        remedy = "Sort the samples by time"
+    elif grid and grid.is_rhythmic:
+        remedy = f"{advice(grid)}; otherwise merge those of the same time"
+    else:
+        remedy = "If rounding made equal steps vanish, pass the spacing as h; otherwise merge samples of the same time"
+    return ValueError(
+        f"the times in h must increase, but {given[index]} at index {index} follows {given[index - 1]}. {remedy}"
+    )
+
+
+def grid_or_times(h: ArrayLike, count: int) -> Grid | Uneven:
+    """The grid, if `h` is one up to a fine rounding; otherwise the times."""
     if not isinstance(h, Sized) or getattr(h, "ndim", None) == 0:
-        return checks.positive("h", h)
+        return Grid(checks.positive("h", h), 0.0)
     times = checks.array("h", h)
     if times.dtype.kind == "c":
         raise TypeError(f"h must be real, got {checks.shown(h)}")
@@ -33,22 +60,26 @@ def spacing_or_times(h: ArrayLike, count: int) -> float | Array:
             f"got shape {times.shape}"
         )
     if count < 2:
-        return 1.0
+        return Grid(1.0, 0.0)
     given = np.asarray(h)
     if given.dtype.kind in "iu":  # such as nanoseconds since 1970, which have more digits than a float
         whole = given.astype(np.uint64)
         times = np.where(given >= given[0], (whole - whole[0]).astype(float), -1.0)
     with np.errstate(over="ignore"):
         steps, span = np.diff(times), times[-1] - times[0]
-    if steps.min() <= 0:
-        index = int(np.argmax(steps <= 0)) + 1
-        raise ValueError(
-            f"the times in h must increase, but {given[index]} at index {index} follows {given[index - 1]}; "
-            "sort the samples by time, and merge those of the same time"
-        )
+    shortest = steps.min()
+    if shortest < 0:
+        raise _disorder(given, steps, None)
     if span == np.inf:
         raise ValueError("the times in h span more than a float can hold; rescale them")
-    precision = np.finfo(given.dtype if given.dtype in (np.float16, np.float32) else float).eps
-    rounding = _ROUNDINGS * float(precision) * max(abs(times[0]), abs(times[-1]))
+    precision = float(stored_precision(given, times[:, None])[0])
+    rounding = ROUNDINGS * precision * max(abs(times[0]), abs(times[-1]))
     spacing = float(span) / (count - 1)
-    return spacing if _is_even(times, steps, spacing, rounding) else times
+    if shortest > 0 and _is_even(times, steps, spacing, rounding):
+        return Grid(spacing, float(steps.max() - shortest) / spacing)
+    grid = rounded_grid(times, steps, precision)
+    if shortest == 0:
+        raise _disorder(given, steps, grid)
+    if grid and grid.blur <= (_FINE_BLUR if grid.is_evident else _NEGLIGIBLE_BLUR):
+        return grid
+    return Uneven(times, grid)

@@ -93,14 +93,8 @@ def _real_operator(values: Array, times: Array, alpha: float, tol: float) -> Arr
     return out
 
 
-def piecewise_linear(samples: Array, times: Array, alpha: complex, kind: str, tol: float) -> Array:
-    """I^alpha of an array (samples, series). `kind` is "integral" or a kind of derivative."""
-    if isinstance(alpha, complex) or alpha < -1:
-        raise ValueError(
-            f"with uneven times, alpha must be real, and at most 1 for a derivative, since the function through the "
-            f"samples has kinks; got {alpha if kind == 'integral' else -alpha}. Resample f to equal steps first, "
-            "as with scipy.interpolate.make_interp_spline(h, f, k=5)"
-        )
+def piecewise_linear(samples: Array, times: Array, alpha: float, kind: str, tol: float) -> Array:
+    """I^alpha of an array (samples, series). `kind` is "integral" or a kind of derivative; alpha >= -1."""
     out = _real_operator(checks.as_floats(checks.clean(samples)), times, alpha, tol).view(samples.dtype)
     if kind == "riemann-liouville" and alpha > -1:
         out[1:] += (times[1:, None] - times[0]) ** alpha / math.gamma(1 + alpha) * samples[0]

@@ -1,0 +1,144 @@
+"""The even grid that some times are a rounding of, if there is one."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.checks import Array
+from .precision import probe
+
+ROUNDINGS = 4  # that the arithmetic which makes a time may add up to
+_WIDEST_RATIO = 2.5  # rounded steps are k or k + 1 units long, so they differ by at most 2, or vanish
+_STRAY = 1 / 8  # of a unit: room for a second, finer rounding, as when an epoch is subtracted from milliseconds
+_MOST_DIGITS = 14  # any more are lost in a double's own rounding
+_MANTISSA_BITS = 53
+_FEWEST_TICKS = 2**11  # to a step; coarser binary fractions were more likely counted than left by an offset
+_BISECTIONS = 24  # place the far end of the line to 1e-6 of the rounding
+_AS_GOOD = 1 / 8  # of the rounding: a short number may fit this much worse than the best line
+_FEWEST_CHANGES = 6  # of the step's length: three odd steps that fall in rhythm are no accident
+
+
+class Grid(NamedTuple):
+    spacing: float
+    blur: float  # the longest step less the shortest, in spacings
+    is_rhythmic: bool = True  # whether the odd steps recur too regularly for an accident
+    is_evident: bool = True  # whether the times alone show that they were rounded
+
+
+def _of_one_unit(steps: Array, slack: float) -> float | None:
+    """Half the unit, if the steps are k or k + 1 of one: decimals or ticks, at any scale and from any origin."""
+    shortest, longest = steps.min(), steps.max()
+    unit = longest - shortest
+    stray = np.minimum(steps - shortest, longest - steps).max()
+    if stray > max(_STRAY * unit, 2 * slack):
+        return None
+    units = shortest / unit
+    if abs(units - np.rint(units)) * unit > 2 * (stray + slack) * (units + 1):
+        return None
+    return float(unit / 2 + stray)
+
+
+def _last_digit(times: Array, digits: int, precision: float) -> Array | None:
+    """The unit of each time's last digit, if none has more than these significant digits."""
+    sizes = np.maximum(np.abs(times), np.abs(times[times != 0]).min(initial=np.inf))
+    units = 10.0 ** (np.floor(np.log10(sizes)) + 1 - digits)
+    if np.all(np.abs(times - np.rint(times / units) * units) <= 2 * precision * sizes):
+        return units
+    return None
+
+
+def _of_significant_digits(times: Array, precision: float) -> Array | None:
+    for digits in range(1, _MOST_DIGITS + 1):
+        if _last_digit(probe(times), digits, precision) is None:
+            continue
+        units = _last_digit(times, digits, precision)
+        if units is not None:
+            return units / 2
+    return None
+
+
+def _finest_bit(steps: Array) -> float:
+    fractions, exponents = np.frexp(steps[steps > 0])
+    mantissas = np.ldexp(fractions, _MANTISSA_BITS).astype(np.int64)
+    return float(np.ldexp((mantissas & -mantissas).astype(float), exponents - _MANTISSA_BITS).min(initial=np.inf))
+
+
+def _slacks(times: Array, steps: Array, precision: float) -> Array:
+    """The floats' own rounding. A sum with an offset loses low bits, which stay zero when the offset is subtracted."""
+    slacks = precision * np.abs(times)
+    if _finest_bit(probe(steps)) <= slacks.max() / ROUNDINGS:
+        return slacks
+    finest = _finest_bit(steps)
+    if finest >= 1 or _FEWEST_TICKS * finest > steps.min():
+        return slacks
+    return slacks + ROUNDINGS * finest
+
+
+def _short_numbers(spacing: float) -> Iterator[float]:
+    """Spacings close to this one, those first that take the fewest digits to write as a step or as a rate."""
+    for decimals in range(_MOST_DIGITS):
+        yield float(f"{spacing:.{decimals}e}")
+        yield 1 / float(f"{1 / spacing:.{decimals}e}")
+    yield spacing
+
+
+def _spacing_within(times: Array, errors: Array) -> float | None:
+    """The simplest slope of a line that passes each time within its error."""
+    index, since = np.arange(len(times)), times - times[0]
+    chord, doubt = since[-1] / index[-1], (errors[0] + errors[-1]) / index[-1]
+    if doubt >= chord or np.abs(since - chord * index).max() > 2 * errors.max():
+        return None
+    floors, ceilings = since - errors, since + errors
+
+    def misfit(slope: float) -> float:
+        return float((floors - slope * index).max() - (ceilings - slope * index).min())
+
+    low, high = chord - doubt, chord + doubt
+    for _ in range(_BISECTIONS):
+        slope = (low + high) / 2
+        line = slope * index
+        if np.argmax(floors - line) > np.argmin(ceilings - line):
+            low = slope
+        else:
+            high = slope
+    allowed = min(0, misfit(slope) + _AS_GOOD * errors.max())
+    nearby = (spacing for spacing in _short_numbers(float(slope)) if abs(spacing - slope) <= 2 * doubt)
+    return next((spacing for spacing in nearby if misfit(spacing) <= allowed), None)
+
+
+def _summed_spacing(times: Array, steps: Array, precision: float) -> float | None:
+    """A running sum drifts from any line, but each of its steps is within one rounding of the spacing."""
+    errors = precision / 2 * np.maximum(np.abs(times[1:]), np.abs(times[:-1]))
+    low, high = (steps - errors).max(), (steps + errors).min()
+    if not 0 < low <= high:
+        return None
+    middle = float(low + high) / 2
+    return next(spacing for spacing in _short_numbers(middle) if low <= spacing <= high)
+
+
+def _spacing(times: Array, steps: Array, precision: float, slacks: Array) -> float | None:
+    """Try how far each way of storing times can have moved them, beyond the `slacks` of the floats themselves."""
+    of_arithmetic = (ROUNDINGS - 1) * precision * np.abs(times)
+    for errors in (_of_one_unit(steps, slacks.max()), _of_significant_digits(times, precision), of_arithmetic):
+        if errors is not None and (spacing := _spacing_within(times, errors + slacks)):
+            return spacing
+    return _summed_spacing(times, steps, precision)
+
+
+def rounded_grid(times: Array, steps: Array, precision: float) -> Grid | None:
+    """For times that never decrease, in floats of this relative precision."""
+    shortest, longest = steps.min(), steps.max()
+    if shortest == longest or longest > _WIDEST_RATIO * shortest > 0:
+        return None
+    with np.errstate(all="ignore"):
+        slacks = _slacks(times, steps, precision)
+        spacing = _spacing(times, steps, precision, slacks)
+    if spacing is None:
+        return None
+    unit = float(longest - shortest)
+    changes = np.count_nonzero(np.abs(np.diff(steps)) > _STRAY * unit)
+    is_rhythmic = bool(changes >= _FEWEST_CHANGES)
+    are_counts = bool((times == times.round()).all())
+    is_evident = (is_rhythmic and not are_counts) or bool(unit <= 2 * slacks.max())
+    return Grid(spacing, unit / spacing, is_rhythmic, is_evident)

@@ -1,0 +1,41 @@
+"""The precision that numbers were stored in, before they were converted to doubles."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._support.checks import Array
+
+DOUBLE, SINGLE, HALF = (float(np.finfo(dtype).eps) for dtype in (np.float64, np.float32, np.float16))
+_PROBED = 16  # rows that suffice to tell most doubles
+
+
+def probe(values: Array) -> Array:
+    """A few rows, from the last one back."""
+    return values[:: -1 - len(values) // _PROBED]
+
+
+def _fits_single(values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return (values.astype(np.complex64 if values.dtype.kind == "c" else np.float32) == values).all(axis=0)
+
+
+def _fills_single(values: Array) -> Array:
+    """Whether a column needs the last bit of a float32."""
+    with np.errstate(over="ignore"):
+        return (values.astype(np.float32).view(np.uint32) & 1).any(axis=0)
+
+
+def stored_precision(given: ArrayLike, values: Array) -> Array:
+    """The relative precision of each column of `values`, which are `given` as doubles.
+
+    Lists, tables and `astype` forget a float32, so the digits are asked as well as the type.
+    """
+    if not _fits_single(probe(values)).any():
+        return np.full(values.shape[1], DOUBLE)
+    dtype = np.asarray(given).dtype
+    if dtype.kind in "fc" and np.finfo(dtype).eps > DOUBLE:
+        return np.full(values.shape[1], float(np.finfo(dtype).eps))
+    # Counts and short binary fractions fit a float32 too, but they are exact.
+    are_counts = (values == values.round()).all(axis=0)
+    is_rounded = _fits_single(values) & ~are_counts & (_fills_single(values.real) | _fills_single(values.imag))
+    return np.where(is_rounded, SINGLE, DOUBLE)

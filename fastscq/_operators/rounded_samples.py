@@ -1,0 +1,118 @@
+"""Whether a derivative magnifies the rounding of its samples until it swamps the result."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._rules.rule import Rule, generating_function
+from .._rules.weights import weights
+from .._support.checks import Array
+from .._support.errors import AccuracyWarning, warn
+from .grids import Grid
+from .precision import DOUBLE, HALF, probe
+from .times import COARSEST_BLUR
+
+_SWAMPED = 0.03  # the share of a result that rounding may have; the estimates are about twice the true error
+_LEADING_WEIGHTS = 64  # a derivative's later weights add nothing to their norm
+_START = 32  # entries; a result that halves within these is singular at its start
+_DIFFERENCES = 6  # enough to leave only the rounding of a well-sampled signal
+_DIFFERENCE_GAIN = math.sqrt(math.comb(2 * _DIFFERENCES, _DIFFERENCES))
+_PLACES = 128  # at which the scatter is measured
+_TYPICAL = 0.9  # a quantile that passes over kinks and jumps, and is about half the largest scatter
+
+
+def _last_bit(sizes: Array, precision: Array) -> Array:
+    """The gap between neighbouring floats of these sizes."""
+    smallest_normal = np.where(precision == HALF, float(np.finfo(np.float16).tiny), 0)
+    return np.spacing(np.maximum(sizes, smallest_normal)) * (precision / DOUBLE)
+
+
+def _allowances(values: Array, out: Array, span: float, order: float) -> Iterator[tuple[int, Array]]:
+    """From which entry on to look, and the error that each series may have there.
+
+    Errors are judged beside the largest entry, and again in the later half if that entry is a singular start.
+    """
+    sizes, middle = np.abs(out), len(out) // 2
+    # A derivative that vanishes is not swamped by an error that is small on the scale of the data.
+    scale = np.abs(values - values[0]).max(axis=0) / np.float64(span) ** order
+    peak = sizes.max(axis=0)
+    yield 0, np.where(peak > 0, _SWAMPED * np.maximum(peak, scale), np.inf)
+    is_singular = peak > 2 * sizes[min(_START, middle) :].max(axis=0)
+    if is_singular.any():
+        yield middle, np.where(is_singular, _SWAMPED * np.maximum(sizes[middle:].max(axis=0), scale), np.inf)
+
+
+def _report(where: str, order: float, noise: Array, precision: Array) -> None:
+    remedy = "use fewer samples, further apart"
+    if precision.max() > DOUBLE:
+        name = "float16" if precision.max() == HALF else "float32"
+        remedy += f", or compute f in float64 from the start, since it has only the digits of {name}"
+    warn(
+        f"{where}, a derivative of order {order:g} magnifies the rounding of f to about {noise.max():.0e}, "
+        f"which swamps the result; {remedy}",
+        AccuracyWarning,
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _gain(rule: Rule) -> float:
+    return float(np.linalg.norm(weights(generating_function(rule), _LEADING_WEIGHTS)))
+
+
+def _scatter_from_times(values: Array, blur: Array) -> Array:
+    """The scatter of the samples, where it is no more than computing them at rounded times explains."""
+    if len(values) <= _DIFFERENCES:
+        return np.zeros(values.shape[1])
+    runs = np.lib.stride_tricks.sliding_window_view(values, _DIFFERENCES + 1, axis=0)
+    runs = runs[np.linspace(0, len(runs) - 1, min(len(runs), _PLACES)).astype(int)]
+    scatter = 2 * np.quantile(np.abs(np.diff(runs, _DIFFERENCES)[..., 0]), _TYPICAL, axis=0) / _DIFFERENCE_GAIN
+    return np.where(scatter <= 2 * blur * np.abs(runs[..., 1] - runs[..., 0]).max(axis=0), scatter, 0)
+
+
+def check_even(values: Array, out: Array, precision: Array, rule: Rule, grid: Grid) -> None:
+    """For a rule's derivative."""
+    count, order, gain = len(values), -rule.alpha.real, _gain(rule)
+    blurs = np.minimum(np.maximum(grid.blur, precision * count), COARSEST_BLUR)
+    # Most calls end here: no sample, and no change between two, can be large enough beside the range of the data.
+    reach = np.abs(probe(values) - values[0]).max(axis=0)
+    worst = precision * (np.abs(values[0]) + reach) + 4 * blurs * reach
+    if (worst * (gain * np.float64(count) ** order) <= _SWAMPED * reach).all():
+        return
+    gain *= np.float64(grid.spacing) ** -order
+    for first, allowed in _allowances(values, out, grid.spacing * count, order):
+        own = values[first:]
+        rounding = _last_bit(np.abs(own).max(axis=0), precision)
+        if len(own) > _DIFFERENCES and (gain * rounding > allowed).any():
+            # Samples that happen to be exact, such as whole squares, show no scatter.
+            rounding = np.where(np.diff(own, _DIFFERENCES, axis=0).any(axis=0), rounding, 0)
+        noise = gain * np.maximum(rounding, _scatter_from_times(own, blurs))
+        swamped = noise > allowed
+        if swamped.any():
+            _report("at this spacing", order, noise[swamped], precision[swamped])
+            return
+
+
+def _errors_of_changes(values: Array, steps: Array, precision: Array) -> Array:
+    """What rounding can have added to each step's change. Equal samples hide at most the slope on either side."""
+    slopes, index = np.abs(np.diff(values, axis=0)) / steps, np.arange(len(steps))[:, None]
+    before = np.maximum.accumulate(np.where(slopes > 0, index, 0))
+    after = np.minimum.accumulate(np.where(slopes > 0, index, index[-1])[::-1])[::-1]
+    nearby = np.maximum(np.take_along_axis(slopes, before, 0), np.take_along_axis(slopes, after, 0))
+    return np.minimum(_last_bit(np.abs(values[1:]), precision), nearby * steps)
+
+
+def check_uneven(values: Array, out: Array, precision: Array, times: Array, order: float) -> None:
+    """For the L1 formula."""
+    weight = 1 / math.gamma(2 - order)
+    for first, allowed in _allowances(values, out, times[-1] - times[0], order):
+        own, steps = values[first:], np.diff(times[first:])[:, None]
+        if (weight * _last_bit(np.abs(own).max(axis=0), precision) <= allowed * steps.min() ** order).all():
+            continue
+        noise = weight * _errors_of_changes(own, steps, precision) / steps**order
+        swamped = noise > allowed
+        if swamped.any():
+            worst = first + 1 + np.argmax(np.where(swamped, noise, 0).max(axis=1))
+            _report(f"in the steps near t={times[worst]:.3g}", order, noise[swamped], precision[swamped.any(axis=0)])
+            return
