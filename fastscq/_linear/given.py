@@ -18,6 +18,17 @@ Linear: TypeAlias = Callable[[Array], Array]
 
 _PLAINLY_WRONG = 1e-2  # the share of the right-hand side that a solve may leave
 _ROUNDING = 1e-13
+_LEAST_GAIN = 0.5  # a solve that leaves this share has achieved nothing, whatever its excuse
+_PROBES = 4  # one product may cancel in a row by chance; that four all do is rare
+_LIKE_ROWS = 100.0  # rows within this ratio in size hide at most two digits of one another; the probes err by less
+_SLACK = 10.0  # how much more a solve may leave with the rows at one size than as they are
+_STALLED_SHARE = 1e-6  # what a solver that can get no further may leave there; the default rtol of a run
+_MOST_REFINEMENTS = 40  # at 8 digits each, they span the range of a double
+
+_NOT_HERMITIAN = (
+    "under error control a is complex, so the systems are complex and not Hermitian, and cg, minres and Cholesky do "
+    "not apply: use gmres or an LU factorisation, or give steps, for which a is real"
+)
 
 
 def _by_parts(function: Linear) -> Linear:
@@ -46,62 +57,166 @@ def applied(name: str, matrix: Any, is_complex: bool, team: Team) -> Linear:
     return product if is_complex else _by_parts(product)
 
 
+def _row_sizes(times: Linear, size: int, team: Team) -> Array:
+    """Roughly, the largest entry of each row. An operator shows it only in its products."""
+    generator, sizes = np.random.default_rng(team.rank), np.zeros(size)
+    for _ in range(_PROBES):
+        np.maximum(sizes, np.abs(times(generator.uniform(-1, 1, size))), out=sizes)
+    return sizes
+
+
+def _explained(function: Callable[..., Any], a: complex) -> Callable[..., Any]:
+    """A solver that is not made for a complex `a` may raise an error of its own."""
+
+    def call(*arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except Exception as error:
+            error.add_note(f"It was raised in solver; {_NOT_HERMITIAN}.")
+            raise
+
+    return call if isinstance(a, complex) else function
+
+
+def _scale_of(length: float) -> float:
+    """It brings r to about 1, where an absolute tolerance inside a solver cannot pass for a small change."""
+    return 2.0 ** np.floor(np.log2(length))
+
+
+def _is_small(left: float, wanted: float, share: float, rounding: float) -> bool:
+    """Of the norms of a residual and its right-hand side."""
+    return left <= share * wanted or (left <= rounding and left < _LEAST_GAIN * wanted)
+
+
 class GivenSolver:
-    """Solves of (a mass + b stiffness) x = r, each checked by its residual."""
+    """A user's mass, stiffness and solver, and the solves that it has made."""
 
     def __init__(self, mass: Any, stiffness: Any, solver: Solver, is_complex: bool, team: Team) -> None:
         self.mass = applied("mass", mass, is_complex, team)
         self.stiffness = applied("stiffness", stiffness, is_complex, team)
-        self.is_complex, self._solver, self._team = is_complex, team.guarded(solver), team
-        self._solves: dict[tuple[complex, float], Linear] = {}
+        self.is_complex, self._solver, self.team = is_complex, solver, team
+        self._solves: dict[tuple[complex, float], tuple[Linear, float]] = {}
         probe = rough_vector(mass.shape[0])
         length = norm(probe, team)
         self.mass_size = norm(self.mass(probe), team) / length
         self.stiffness_size = norm(self.stiffness(probe), team) / length
+        self._mass_rows = _row_sizes(self.mass, len(probe), team)
+        self._stiffness_rows = _row_sizes(self.stiffness, len(probe), team)
 
     def keep_only(self, matrices: Iterable[tuple[complex, float]]) -> None:
         """Free what the user's solver holds for any other (a, b)."""
         self._solves = {pair: self._solves[pair] for pair in matrices if pair in self._solves}
 
+    def row_sizes(self, a: complex, b: float) -> Array:
+        return abs(a) * self._mass_rows + abs(b) * self._stiffness_rows
+
+    def _spread(self, a: complex, b: float) -> float:
+        """The ratio of the largest row to the smallest."""
+        sizes = self.row_sizes(a, b)
+        largest, negated_smallest = self.team.max([sizes.max(initial=0), -sizes.min(initial=np.inf)])
+        return float(largest / -negated_smallest)
+
     def inverse(self, a: complex, b: float) -> Linear:
         """r -> x. The user's solve gets real vectors if the whole matrix is real."""
         if (a, b) not in self._solves:
-            solve: Any = self._solver(a, b)
+            solve = self.team.guarded(_explained(self._solver, a))(a, b)
             if not callable(solve):
                 raise TypeError(
                     "solver(a, b) must return a function that solves (a mass + b stiffness) x = r for x, "
                     f"got {checks.shown(solve)}"
                 )
-            self._solves[a, b] = self._team.guarded(solve)
-        solve = self._solves[a, b]
-        dtype = complex if self.is_complex or isinstance(a, complex) else float
+            self._solves[a, b] = self.team.guarded(_explained(solve, a)), self._spread(a, b)
+        checked = _CheckedSolve(self, a, b, *self._solves[a, b])
+        return checked if checked.dtype is complex else _by_parts(checked)
 
-        def checked(r: Array) -> Array:
-            return self._checked_solve(solve, a, b, r.astype(dtype, copy=False))
 
-        return checked if dtype is complex else _by_parts(checked)
+class _CheckedSolve:
+    """Solves of (a mass + b stiffness) x = r, each checked by its residual.
 
-    def _checked_solve(self, solve: Linear, a: complex, b: float, r: Array) -> Array:
+    Large rows, such as a penalty's, fill the norm by which an iterative solver stops, and it may leave the others
+    unsolved. So the residual must also be small with every row divided by its size, and is solved for until it is.
+    """
+
+    def __init__(self, given: GivenSolver, a: complex, b: float, solve: Linear, spread: float) -> None:
+        self._given, self._team, self._a, self._b, self._solve, self._spread = given, given.team, a, b, solve, spread
+        self._size = abs(a) * given.mass_size + abs(b) * given.stiffness_size
+        self.dtype = complex if given.is_complex or isinstance(a, complex) else float
+
+    def __call__(self, r: Array) -> Array:
+        r = r.astype(self.dtype, copy=False)
         wanted = norm(r, self._team)
         if not 1e-290 < wanted < np.inf:
             return np.full_like(r, 0.0 if wanted < 1 else np.nan)
-        # At a size of about 1, an absolute tolerance inside the solver cannot pass for a small change.
-        scale = 2.0 ** np.floor(np.log2(wanted))
+        scale = _scale_of(wanted)
         unit = r / scale
-        result = solve(unit.copy())
+        x, length = self._attempt(unit.copy())
+        residual = self._residual(unit, x)
+        if self._spread > _LIKE_ROWS:
+            x = self._refined(unit, x, residual)
+        else:
+            self._require_solved(wanted / scale, norm(residual, self._team), length)
+        return x * scale
+
+    def _is_solved(self, wanted: float, left: float, length: float) -> bool:
+        """By the norms of r, the residual and x, with the rows as they are."""
+        return _is_small(left, wanted, _PLAINLY_WRONG, _ROUNDING * length * self._size)
+
+    def _require_solved(self, wanted: float, left: float, length: float) -> None:
+        if not self._is_solved(wanted, left, length):
+            raise self._left_too_much(left / wanted)
+
+    def _residual(self, r: Array, x: Array) -> Array:
+        return r - self._a * self._given.mass(x) - self._b * self._given.stiffness(x)
+
+    def _attempt(self, r: Array) -> tuple[Array, float]:
+        """The user's x, and its norm. The solve may overwrite r."""
+        result = self._solve(r)
         if isinstance(result, tuple) and len(result) == 2 and np.ndim(result[0]):
             raise TypeError("the solve that solver returns must return x alone; of SciPy's (x, info), take [0]")
         x = _checked_result("the solve that solver returns", result, len(r), r.dtype)
-        length, matrix = norm(x, self._team), f"for a = {a:.6g} and b = {b:.6g}"
+        length = norm(x, self._team)
         if not length < np.inf:
-            raise StepFault(f"solver gave a NaN or an infinity {matrix}", "check that it suits this matrix")
-        left = norm(unit - a * self.mass(x) - b * self.stiffness(x), self._team)
-        rounding = _ROUNDING * length * (abs(a) * self.mass_size + abs(b) * self.stiffness_size)
-        share = left * scale / wanted
-        if not (share <= _PLAINLY_WRONG or (left <= rounding and share < 0.5)):
-            kind = "complex numbers included, " if isinstance(a, complex) else ""
-            raise StepFault(
-                f"solver left a residual of {share:.2g} times the right-hand side {matrix}",
-                f"check that it solves (a mass + b stiffness) x = r, {kind}and that it converges",
+            raise self._fault("gave a NaN or an infinity")
+        return x, length
+
+    def _refined(self, r: Array, x: Array, residual: Array) -> Array:
+        """An x that suits the small rows as well as the large."""
+        team, sizes = self._team, self._given.row_sizes(self._a, self._b)
+
+        def norms(vector: Array) -> Array:
+            """As it is, and with the rows at one size."""
+            return np.array([norm(vector, team), norm(vector / sizes, team)])
+
+        wanted, left, length = norms(r), norms(residual), norm(x, team)
+        achieved = (left / wanted).min()  # the solver's tolerance, in whichever norm it stops by
+        share, count = min(_SLACK * achieved, _PLAINLY_WRONG), 0
+        while achieved <= _PLAINLY_WRONG and count < _MOST_REFINEMENTS:
+            if self._is_solved(wanted[0], left[0], length) and _is_small(left[1], wanted[1], share, _ROUNDING * length):
+                break
+            scale = _scale_of(left[0])
+            change = scale * self._attempt(residual / scale)[0]
+            # Taken afresh from r, the residual would be filled each time by the rounding of the large rows.
+            residual = self._residual(residual, change)
+            after = norms(residual)
+            if not (after < _LEAST_GAIN * left).any():
+                break
+            x, left, count = x + change, after, count + 1
+            length = norm(x, team)
+        if not _is_small(left[1], wanted[1], max(share, _STALLED_SHARE), _ROUNDING * length):
+            raise self._left_too_much(left[1] / wanted[1])
+        self._require_solved(wanted[0], norm(self._residual(r, x), team) if count else left[0], length)
+        return x
+
+    def _left_too_much(self, share: float) -> StepFault:
+        return self._fault(f"left a residual of {share:.2g} times the right-hand side")
+
+    def _fault(self, what: str) -> StepFault:
+        remedies = [_NOT_HERMITIAN] if isinstance(self._a, complex) else []
+        if self._spread > _LIKE_ROWS:
+            remedies.append(
+                f"the matrix's rows differ in size by a factor of about {self._spread:.0e}, as with a penalty, so the "
+                "large ones hide the rest from an iterative solver: divide each row and its entry of r by the diagonal "
+                "entry, and use gmres; or, where cg applies, give it the inverse of the diagonal as its preconditioner"
             )
-        return x * scale
+        remedies.append("check that it solves (a mass + b stiffness) x = r, and that it converges")
+        return StepFault(f"solver {what} for a = {self._a:.6g} and b = {self._b:.6g}", "; ".join(remedies))

@@ -106,7 +106,9 @@ class Matrices(Space):
     solver : callable, optional
         `solver(a, b)` returns a function that solves (a mass + b stiffness) x = r for x. It is called once for each
         distinct matrix. With real matrices and equal steps, a, b and r are real; under error control, a and r are
-        complex. A solve that leaves more than a hundredth of r ends the run with a `SolverError`.
+        complex, and the matrix is not Hermitian. A solve that leaves more than a hundredth of r ends the run with a
+        `SolverError`. Where rows differ much in size, as with a penalty, it is repeated for what it leaves in the small
+        ones.
     comm : mpi4py communicator, optional
         Every rank then makes the same calls, and holds its own rows of every vector. It needs `solver`, and operators
         that take and return this rank's rows. A rank may have none.
