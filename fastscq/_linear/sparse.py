@@ -12,11 +12,32 @@ from .pattern import Pattern
 # Pivots on a dominant diagonal keep a symmetric ordering, whose factors are far sparser.
 _ON_THE_DIAGONAL = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
 
+# SuperLU counts in 32-bit integers, however much memory there is.
+_LARGEST_COUNT = 2**31 - 1
+_GUESSED_FILL = 30  # it first asks for so many entries of the factors for each of the matrix
+_REAL_WORK_BYTES, _COMPLEX_WORK_BYTES = 180, 336  # for each unknown, in its largest work array
+_REMEDY = (
+    "use fewer unknowns, or in solve_diffusion give an iterative solver, as in fs.Matrices(mass, stiffness, solver=...)"
+)
+
+
+def _require_at_most(most: int, count: int, what: str) -> None:
+    if count > most:
+        raise TooLargeError(
+            f"the sparse matrix has {count} {what}, but SuperLU's 32-bit integers limit it to {most}, however much "
+            f"memory is free; {_REMEDY}"
+        )
+
 
 def factorised(matrix: Any) -> Any:
     """SuperLU's factors, or None if the matrix is singular."""
     import scipy.sparse.linalg
 
+    is_complex = matrix.dtype.kind == "c"
+    # Beyond these, a count may wrap round to one that looks valid.
+    most_unknowns = _LARGEST_COUNT // (_COMPLEX_WORK_BYTES if is_complex else _REAL_WORK_BYTES)
+    _require_at_most(most_unknowns, matrix.shape[0], "complex unknowns" if is_complex else "unknowns")
+    _require_at_most(_LARGEST_COUNT, matrix.nnz, "entries")
     columns = scipy.sparse.csc_array(matrix)
     columns.indices, columns.indptr = columns.indices.astype(np.int32), columns.indptr.astype(np.int32)
     sizes = np.abs(columns.data)
@@ -28,9 +49,11 @@ def factorised(matrix: Any) -> Any:
     except (RuntimeError, MemoryError, SystemError) as error:  # it reports a failed allocation as any of these
         if "singular" in str(error):
             return None
+        # Only now, since on some processors this count stops at the largest integer, and all goes well.
+        _require_at_most(_LARGEST_COUNT // _GUESSED_FILL, columns.nnz, "entries")
         raise TooLargeError(
-            f"the sparse factorisation of {matrix.shape[0]} unknowns ran out of memory; use a coarser mesh, or give "
-            "an iterative solver, as in fs.Matrices(mass, stiffness, solver=...)"
+            f"the sparse factorisation of {matrix.shape[0]} unknowns ran out of memory, or its factors outgrew the "
+            f"{_LARGEST_COUNT} entries to which SuperLU's 32-bit integers limit them; {_REMEDY}"
         ) from error
 
 
