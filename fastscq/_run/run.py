@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import SolverError
+from .._support.notice import ErrorStream
 from .checkpoint import Checkpoint
 from .integrator import Integrator
 from .options import RunOptions
@@ -49,7 +50,7 @@ class _Run:
         from tqdm.auto import tqdm
 
         done, total, unit = self._integrator.progress()
-        return tqdm(total=total, initial=done, unit=unit, unit_scale=True)
+        return tqdm(total=total, initial=done, unit=unit, unit_scale=True, file=ErrorStream(), dynamic_ncols=True)
 
     def _is_interrupted(self) -> bool:
         return self._team.any(self._interrupted)

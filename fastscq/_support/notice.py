@@ -1,4 +1,4 @@
-"""One line that tells a person at a terminal or a notebook why a first call takes seconds."""
+"""What a person is told on standard error. No run fails because that stream is missing, closed or broken."""
 
 import contextlib
 import sys
@@ -8,14 +8,36 @@ from numba.core import event
 
 _TEXT = "fastscq: compiling kernels for their first use, which takes a few seconds"
 _NOTEBOOKS = ("ipykernel", "marimo")
+_UNUSABLE = (AttributeError, OSError, ValueError)  # of no stream, a broken one and a closed one
 
 
-def _is_watched(stream: Any) -> bool:
-    return type(stream).__module__.startswith(_NOTEBOOKS) or stream.isatty()
+class ErrorStream:
+    """Standard error as it is now. What it cannot take is dropped."""
+
+    def __init__(self) -> None:
+        self._stream: Any = getattr(sys, "stderr", None)
+        self.encoding = getattr(self._stream, "encoding", None)
+
+    def write(self, text: str) -> None:
+        with contextlib.suppress(*_UNUSABLE):
+            self._stream.write(text)
+
+    def flush(self) -> None:
+        with contextlib.suppress(*_UNUSABLE):
+            self._stream.flush()
+
+    def fileno(self) -> int:
+        """By this, a progress bar learns the width of a terminal."""
+        return self._stream.fileno()
+
+    def is_watched(self) -> bool:
+        with contextlib.suppress(*_UNUSABLE):
+            return type(self._stream).__module__.startswith(_NOTEBOOKS) or self._stream.isatty()
+        return False
 
 
 class _Notice(event.Listener):
-    """Numba reports a compilation only once the cache has failed to supply it."""
+    """Says why a first call takes seconds. Numba reports a compilation only once the cache has failed to supply it."""
 
     def __init__(self, kind: type[Any]) -> None:
         self._kind, self._is_due = kind, True
@@ -25,9 +47,9 @@ class _Notice(event.Listener):
         # An inner kernel alone is part of the user's own function, which compiles in every process.
         if self._is_due and isinstance(dispatcher, self._kind) and not dispatcher.is_inner:
             self._is_due = False
-            with contextlib.suppress(AttributeError, OSError, ValueError):  # no stream, or a closed one
-                if _is_watched(sys.stderr):
-                    print(_TEXT, file=sys.stderr, flush=True)
+            stream = ErrorStream()
+            if stream.is_watched():
+                print(_TEXT, file=stream, flush=True)
 
     def on_end(self, ended: Any) -> None:
         pass
