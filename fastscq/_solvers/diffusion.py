@@ -3,8 +3,9 @@
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._adaptive.integrator import AdaptiveIntegrator
@@ -14,18 +15,76 @@ from .._equal.integrator import EqualIntegrator
 from .._equal.settings import Settings
 from .._equations.diffusion import DiffusionEquation
 from .._equations.event import Events
-from .._equations.multiterm import MultiTerm
-from .._rules.scheme import Scheme
+from .._equations.multiterm import MultiTerm, terms_of
+from .._rules.scheme import Scheme, describe
 from .._rules.schemes import DEFAULT_SCHEME
 from .._run.options import RunOptions
 from .._run.run import solve
 from .._run.solution import Solution
 from .._spaces.sources import Separable
 from .._spaces.space import Space, team_of_space
+from .._support import checks
 from .._support.checks import Array
+from .._support.team import Team
 from .choice import ATOL, AUTO, RTOL, TOL, Correction, require_one_kind, trial_times
 
 Profile: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
+
+_SAME_ORDER = 1e-12  # two ways to write one function may round differently
+
+
+def _order_by_value(alpha: Any) -> Any:
+    if callable(alpha):
+        return "a function"
+    if not isinstance(alpha, MultiTerm):
+        return checks.real("alpha", alpha)
+    terms = terms_of(alpha)
+    highest = terms[0][0]
+    return highest if terms == [(highest, 1.0)] else terms
+
+
+def _require_one_problem(team: Team, run: RunOptions, method: Settings | Control, alpha: Any, nonlinear: Any) -> None:
+    """Of all that is not a rank's own. `steps` is agreed first, since it decides what else there is."""
+    team.require_same(
+        alpha=_order_by_value(alpha),
+        t_span=(run.start, run.end),
+        t_eval=run.t_eval,
+        nonlinear=None if nonlinear is None else "a function",
+        checkpoint=None if run.checkpoint is None else "a path",
+        steps=method.grid.steps if isinstance(method, Settings) else None,
+    )
+    if isinstance(method, Settings):
+        correction = sorted(method.correction) if isinstance(method.correction, tuple) else method.correction
+        team.require_same(scheme=describe(method.scheme), correction=correction, history=method.history, tol=method.tol)
+        return
+    events = [
+        {"direction": int(np.sign(event.direction)), "terminal": int(event.terminal), "reset": event.reset is not None}
+        for event in method.events or ()
+    ]
+    team.require_same(
+        rtol=method.rtol,
+        max_step=method.max_step,
+        breakpoints=method.breakpoints,
+        dense_output=method.dense_output,
+        events=events,
+    )
+
+
+def _shared_order(team: Team, alpha: Callable[[float], float]) -> Callable[[float], Any]:
+    """alpha(t), with the very same digits on every rank."""
+    guarded = team.guarded(alpha)
+
+    def order(t: float) -> Array:
+        first, *others = team.gather(checks.numeric("the result of alpha", guarded(t)).ravel())
+        for rank, other in enumerate(others, 1):
+            if other.shape != first.shape or not np.allclose(other, first, _SAME_ORDER, 0, equal_nan=True):
+                raise ValueError(
+                    f"alpha differs between ranks 0 and {rank} at t = {t:.10g}: {first.tolist()} and {other.tolist()}; "
+                    "every rank must make the same call"
+                )
+        return first
+
+    return order
 
 
 def solve_diffusion(
@@ -117,12 +176,10 @@ def solve_diffusion(
             method = Control.checked(run, rtol, atol, max_step, breakpoints, dense_output, events)
         else:
             method = Settings.checked(run, steps, scheme, correction, history, tol)
-        team.require_same(
-            t_span=(run.start, run.end), t_eval=run.t_eval, checkpoint=run.checkpoint is None,
-            alpha="a function" if callable(alpha) else alpha, source=type(source) is Separable or source is None,
-            nonlinear=nonlinear is None, steps=steps, scheme=scheme, correction=correction, history=history, tol=tol,
-            rtol=rtol, max_step=max_step, breakpoints=breakpoints, dense_output=dense_output, events=events is None,
-        )  # fmt: skip
+        if team.size > 1:
+            _require_one_problem(team, run, method, alpha, nonlinear)
+            if callable(alpha):
+                alpha = _shared_order(team, alpha)
         first_time = trial_times(run, method)[0]
         equation = DiffusionEquation(
             run.start, first_time, space, alpha, u0, source, nonlinear, initial_derivatives, workers, mobility

@@ -12,6 +12,8 @@ from .boundaries import OfTime
 from .fem1d import OfSpace
 from .space import Space, require_real
 
+_TIME_PART = "a time part of source"
+
 
 class Separable:
     """The source sum_k space_part_k(x) time_part_k(t). Its loads are integrated once, not at every step.
@@ -66,21 +68,54 @@ def tabulated(signals: Sequence[Signal], times: Array, dtype: Any) -> Array:
     return table
 
 
+def _summed(terms: Sequence[tuple[Array, Any]]) -> Callable[[float], Any]:
+    """Pairs of a load vector and a time part, as a general source."""
+
+    def source(t: float) -> Any:
+        load, errors = 0.0, []
+        for vector, time in terms:
+            try:
+                load = load + Signal(_TIME_PART, time).at(np.array([t])) * vector
+            except Exception as error:  # other ranks may be waiting inside a later time part
+                errors.append(error)
+        if errors:
+            raise errors[0]
+        return load
+
+    return source
+
+
+def _in_common_form(space: Space, source: Any) -> tuple[Callable[..., Any] | None, list[tuple[Array, Any]]]:
+    """A general source, or pairs of a load vector and a time part.
+
+    The form decides when a source is called and when the ranks exchange, so it is the same on all.
+    """
+    general, terms = None, []
+    if isinstance(source, Separable):
+        terms = [(space._load("a space part of source", part), time) for part, time in source._terms]
+    elif source is not None:
+        general = checks.function("source", source, f"{space._source_call} or a fs.Separable")
+    form = (general is not None, [callable(time) for _, time in terms])
+    forms = space._team.gather(form)
+    if all(other == form for other in forms):
+        return general, terms
+    if any(is_general or any(are_functions) for is_general, are_functions in forms):
+        return _summed(terms) if general is None else general, []
+    constant = sum((time * vector for vector, time in terms), np.zeros(space.mass.shape[0]))
+    return None, [(constant, 1.0)]
+
+
 class Loads:
-    """The right-hand side: a general source, and fixed vectors times signals."""
+    """The right-hand side: a general source, and fixed vectors times signals. Every rank has as many of each."""
 
     def __init__(self, space: Space, source: Any, counts: Array) -> None:
-        self._space, self._counts, size = space, counts, space.mass.shape[0]
-        self.general: Callable[..., Any] | None = None
+        self._space, self._counts, size, team = space, counts, space.mass.shape[0], space._team
+        general, terms = _in_common_form(space, source)
+        self.general = None if general is None else team.guarded(general)
         self.signals = [Signal(flux.name, flux.data) for flux in space._fluxes]
+        self.signals += [Signal(_TIME_PART, team.guarded(time) if callable(time) else time) for _, time in terms]
         vectors = [flux.area * np.eye(1, size, flux.unknown)[0] for flux in space._fluxes]
-        if isinstance(source, Separable):
-            times = [space._team.guarded(time) if callable(time) else time for _, time in source._terms]
-            self.signals += [Signal("a time part of source", time) for time in times]
-            vectors += [space._load("a space part of source", part) for part, _ in source._terms]
-        elif source is not None:
-            call = f"{space._source_call} or a fs.Separable"
-            self.general = space._team.guarded(checks.function("source", source, call))
+        vectors += [vector for vector, _ in terms]
         self.vectors = np.array(vectors).reshape(len(vectors), size)
 
     @property

@@ -11,6 +11,17 @@ from .checks import Array, shown
 
 Value = TypeVar("Value")
 _CARRIED = 7
+_LONGEST_SHOWN = 160  # characters: room for the first six numbers of a list, which `shown` compares
+
+
+def _contrasted(first: Any, second: Any) -> str:
+    """Two long lists may look alike when shortened."""
+    if isinstance(first, list) and isinstance(second, list) and shown(first) == shown(second):
+        for index, (one, other) in enumerate(zip(first, second, strict=False)):
+            if one != other:
+                return f"{one!r} and {other!r} at index {index}"
+        return f"{len(first)} and {len(second)} values"
+    return f"{first!r:.{_LONGEST_SHOWN}} and {second!r:.{_LONGEST_SHOWN}}"
 
 
 class Team:
@@ -33,16 +44,16 @@ class Team:
         return [value]
 
     def require_same(self, **arguments: Any) -> None:
-        """Refuse arguments that would send the ranks different ways."""
-        if self.size > 1:
-            own = {
-                name: repr(value.tolist() if isinstance(value, np.ndarray) else value)
-                for name, value in arguments.items()
-            }
-            for rank, others in enumerate(ranks := self.gather(own)):
-                for name in (name for name in own if others[name] != ranks[0][name]):
+        """Refuse values that would send the ranks different ways. Give them as checked, so that no form counts."""
+        if self.size == 1:
+            return
+        own = {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in arguments.items()}
+        ranks = self.gather(own)
+        for rank, others in enumerate(ranks):
+            for name, first in ranks[0].items():
+                if others[name] != first:
                     raise ValueError(
-                        f"{name} differs between ranks 0 and {rank}: {ranks[0][name]:.60} and {others[name]:.60}; "
+                        f"{name} differs between ranks 0 and {rank}: {_contrasted(first, others[name])}; "
                         "every rank must make the same call"
                     )
 

@@ -1,5 +1,6 @@
 """One diffusion problem on MPI ranks. As a script, it runs a function of this file and pickles each rank's outcome."""
 
+import functools
 import os
 import pickle
 import signal
@@ -23,28 +24,32 @@ METHODS = {"equal": {"steps": 60}, "controlled": {"rtol": 1e-3}}
 _EDGES = {1: [0, SIZE], 2: [0, 11, SIZE], 3: [0, 19, 19, SIZE]}  # of three ranks, one owns nothing
 
 
-def space_on(comm, after_solve=lambda x: x):
+def _factored(matrix):
+    return scipy.sparse.linalg.splu(matrix).solve
+
+
+def space_on(comm, after_solve=lambda x: x, stiffness=STIFFNESS, inverse=_factored):
     """The space, and this rank's rows. With no communicator, the plain serial one."""
     if comm is None:
-        return fs.Matrices(MASS, STIFFNESS), slice(None)
+        return fs.Matrices(MASS, stiffness), slice(None)
     own = slice(*_EDGES[comm.size][comm.rank : comm.rank + 2])
 
     def shared(apply):
         return lambda x: apply(np.concatenate(comm.allgather(x)))[own]
 
     def solver(a, b):
-        solve = shared(scipy.sparse.linalg.splu(a * MASS + b * STIFFNESS).solve)
+        solve = shared(inverse(a * MASS + b * stiffness))
         return lambda r: after_solve(solve(r))
 
     shape = (len(X[own]),) * 2
     operators = [
-        scipy.sparse.linalg.LinearOperator(shape, shared(matrix.dot), dtype=float) for matrix in (MASS, STIFFNESS)
+        scipy.sparse.linalg.LinearOperator(shape, shared(matrix.dot), dtype=float) for matrix in (MASS, stiffness)
     ]
     return fs.Matrices(*operators, solver=solver, comm=comm), own
 
 
-def solve(comm, method, hook=lambda t: None, after_solve=lambda x: x, **changes):
-    space, own = space_on(comm, after_solve)
+def solve(comm, method, hook=lambda t: None, after_solve=lambda x: x, serial_space=None, **changes):
+    space, own = (serial_space, slice(None)) if serial_space else space_on(comm, after_solve)
 
     def source(t):
         hook(t)
@@ -108,6 +113,126 @@ def troubles(comm, method):
         "nothing": {},
     }
     return {name: _outcome(lambda change=change: solve(comm, method, **change)) for name, change in changes.items()}
+
+
+def _forms(comm, method):
+    """Changes whose form differs between two ranks. With no communicator, the same problems in one piece."""
+    own = space_on(comm)[1]
+    first = np.arange(SIZE)[own] < _EDGES[2][1]
+    x, rest = X[own] * first, X[own] * ~first
+
+    def shared_cos(t):
+        return np.cos(t) if comm is None else comm.allreduce(np.cos(t) / comm.size)
+
+    def has_risen(t, u):
+        return (u.sum() if comm is None else comm.allreduce(u.sum())) - 0.1
+
+    sources = {
+        "separable and none": (fs.Separable((x, np.cos)), None, lambda t: x * np.cos(t)),
+        "constant and none": (None, fs.Separable((rest, 2), (rest, 1j)), fs.Separable((rest, 2 + 1j))),
+        "constant and function": (fs.Separable((x, 2)), lambda t: rest * t, lambda t: 2 * x + rest * t),
+        "communicating terms": (
+            fs.Separable((x, np.sin), (x, shared_cos)),
+            fs.Separable((rest, shared_cos)),
+            lambda t: x * np.sin(t) + X[own] * np.cos(t),
+        ),
+        "communicating function": (
+            fs.Separable((x, shared_cos)),
+            lambda t: rest * shared_cos(t),
+            lambda t: X[own] * np.cos(t),
+        ),
+    }
+    calls = {name: [{"source": source} for source in three] for name, three in sources.items()}
+    plain = {"alpha": 0.5, "t_span": (0, 1), "t_eval": [0, 1]}
+    other = {"alpha": np.float64(0.5), "t_span": np.array([-0.0, 1.0]), "t_eval": (-0.0, np.float32(1))}
+    if method == "equal":
+        plain |= {"steps": 20, "scheme": fs.BDF(3), "correction": [0.5, 1], "tol": 1e-12, "history": "soe"}
+        other |= {"steps": 20.0, "scheme": fs.BDF(np.int8(3)), "correction": np.array([1, 0.5])}
+        other |= {"history": np.str_("soe")}
+    else:
+        plain |= {"max_step": 1, "breakpoints": [0.5], "dense_output": True, "events": has_risen}
+        other |= {"max_step": 1.0, "breakpoints": np.array([0.5, 1]), "dense_output": np.True_}
+        other |= {"rtol": np.float64(1e-3), "events": [fs.Event(has_risen, terminal=0)]}
+        orders = [{"alpha": lambda t: 0.5 + 0.3 * t, "events": []}, {"alpha": lambda t: (5 + 3 * t) / 10}]
+        calls["orders"] = [*orders, orders[0]]
+    calls["numbers"] = [plain, other, plain]
+    calls["one term"] = [{"alpha": 1}, {"alpha": fs.MultiTerm([0.5, 1], [0, 1])}, {"alpha": 1}]
+    return {name: {"u0": 0.0, "t_eval": [1]} | three[2 if comm is None else comm.rank] for name, three in calls.items()}
+
+
+def in_one_piece(method):
+    """With a solver too, so that error control takes about the same steps as on ranks."""
+    space = fs.Matrices(MASS, STIFFNESS, solver=lambda a, b: _factored(a * MASS + b * STIFFNESS))
+    return {name: solve(None, method, serial_space=space, **call) for name, call in _forms(None, method).items()}
+
+
+def in_other_forms(comm, method, folder):
+    """Each run, and the first again from the checkpoint of an interrupted one."""
+    calls, solves = _forms(comm, method), []
+    outcomes = {name: solve(comm, method, **call) for name, call in calls.items()}
+    options = calls["separable and none"] | {"checkpoint": f"{folder}/run"}
+
+    def interrupt(x):
+        solves.append(None)
+        if len(solves) == 15:
+            signal.raise_signal(signal.SIGINT)
+        return x
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    fs._run.run._LONGEST_CHUNK = 2
+    outcomes["interrupted"] = _outcome(lambda: solve(comm, method, after_solve=interrupt, **options))[0]
+    outcomes["resumed"] = solve(comm, method, **options)
+    return outcomes
+
+
+def differences(comm):
+    """By the start of the message, the outcome of calls that differ between two ranks."""
+    times = np.linspace(0, 1, 100)
+
+    def fails_late(t):
+        return 1 / (1 if t < 0.5 else 0)
+
+    def event(**options):
+        return fs.Event(lambda t, u: t - 0.5, **options)
+
+    pairs = [
+        ("equal", "alpha", 0.6, np.float32(0.6)),
+        ("equal", "t_eval", times, times**1.001),
+        ("equal", "t_eval", times, np.r_[times[:-1], 0.999]),
+        ("equal", "t_eval", times, None),
+        ("equal", "steps", 60, 61),
+        ("equal", "steps", 60, None),
+        ("equal", "scheme", fs.BDF(2), fs.BDF(3)),
+        ("equal", "correction", [0.6], [0.6, 1]),
+        ("equal", "history", "soe", "direct"),
+        ("equal", "tol", 1e-12, 1e-11),
+        ("equal", "nonlinear", np.sin, None),
+        ("controlled", "alpha", 0.5, lambda t: 0.5),
+        ("controlled", "alpha", lambda t: 0.5, lambda t: 0.5 + 0.1 * (t > 1e-3)),
+        ("controlled", "rtol", 1e-3, 1e-4),
+        ("controlled", "max_step", 0.1, 0.2),
+        ("controlled", "breakpoints", np.linspace(0, 1, 2000), np.delete(np.linspace(0, 1, 2000), 1000)),
+        ("controlled", "dense_output", True, False),
+        ("controlled", "events", event(), [event(), event()]),
+        ("controlled", "events", event(), event(terminal=True)),
+        ("controlled", "events", event(), event(reset=lambda t, u: u)),
+    ]
+    calls = [(f"{name} differs", method, {name: values[comm.rank]}) for method, name, *values in pairs]
+    terms = [(1.0, fails_late), (1.0, comm.allreduce)][comm.rank :]
+    calls.append(("division by zero", "equal", {"source": fs.Separable(*terms)}))
+    return [(text, _outcome(functools.partial(solve, comm, method, **call))[0]) for text, method, call in calls]
+
+
+def penalised(comm):
+    """The ends are held at t by a penalty. Each rank's rows, as operators, and SciPy's cg as the solver."""
+    penalty = 1e14 * np.isin(np.arange(SIZE), [0, SIZE - 1])
+    stiffness = STIFFNESS + scipy.sparse.diags_array(penalty)
+
+    def inverse(matrix):
+        return lambda r: scipy.sparse.linalg.cg(matrix, r, rtol=1e-8)[0]
+
+    space, own = space_on(comm, stiffness=stiffness, inverse=inverse)
+    return fs.solve_diffusion(space, 0.5, (0, 1), 0.0, source=fs.Separable((penalty[own], lambda t: t)), steps=5)
 
 
 def watched(comm, method):

@@ -67,6 +67,31 @@ def test_trouble_on_one_rank_ends_all_with_that_error(ranks, method, tmp_path):
             assert warned == outcomes[0][name][1]
 
 
+@needs_signals
+@each_method
+def test_arguments_may_differ_in_form(method, tmp_path):
+    outcomes = _outcomes(2, tmp_path, "in_other_forms", method, tmp_path)
+    for name, serial in shared_problem.in_one_piece(method).items():
+        found = _joined([outcome[name] for outcome in outcomes])
+        np.testing.assert_allclose(found, serial.y, rtol=0, atol=1e-10 if method == "equal" else 1e-5, err_msg=name)
+    for outcome in outcomes:
+        assert isinstance(outcome["interrupted"], KeyboardInterrupt)
+        assert np.array_equal(outcome["resumed"].y, outcome["separable and none"].y)
+
+
+def test_arguments_that_differ_in_value_are_refused_on_every_rank(tmp_path):
+    for outcome in _outcomes(2, tmp_path, "differences"):
+        for text, error in outcome:
+            assert isinstance(error, Exception), text
+            assert text in str(error)
+        assert any("1.0 and 0.999 at index 99" in str(error) for _, error in outcome)
+
+
+def test_a_penalty_does_not_hide_the_rows_of_any_rank(tmp_path):
+    found = _joined(_outcomes(2, tmp_path, "penalised"))
+    np.testing.assert_allclose(found, shared_problem.penalised(None).y, rtol=0, atol=1e-9)
+
+
 def test_only_the_first_rank_shows_progress(tmp_path):
     process = run_ranks(2, "-prepend-rank", shared_problem.__file__, tmp_path, "watched", "equal")
     assert "100%" in process.stderr
