@@ -67,7 +67,7 @@ def _excuse_noise(step: Step, clean_error: float, noise: float) -> None:
     That is so just after a point t1 where f goes like (t - t1)^0.3, and wherever t is large. A solution that is steep
     by itself has no such excuse.
     """
-    if clean_error < 0.5 * step.error and is_driven(step):
+    if clean_error < 0.5 * step.error and (len(step.delays) or is_driven(step)):
         step.error, step.noise = larger(clean_error, _NOISY_ERROR), noise
         step.raw_error = larger(step.raw_error - _JITTER * noise, step.error)
 
@@ -154,8 +154,8 @@ def after_success(step: Step) -> None:
     wanted = smaller(_SAFETY * ideal * trend, h * (1.0 if step.failures and not step.is_fresh else _MOST_GROWTH))
     if step.is_fresh or step.error > 1 or not step.stages.is_cheap:
         wanted = larger(wanted, h)
-    if step.noise:
+    if step.error <= 1:
         wanted = larger(wanted, 3 * step.least)  # up to twice the least step counts as the least
     step.wanted, step.last_ideal = wanted, 0.0 if step.is_fresh else ideal
-    step.forced = step.forced + 1 if h <= step.least else 0
+    step.forced = step.forced + 1 if step.error > 1 else 0
     step.is_fresh, step.failures, step.failed_error = False, 0, 0.0

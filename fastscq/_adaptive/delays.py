@@ -1,6 +1,6 @@
 """Constant delays: the steps that the longest one still reaches, and the kinks that they carry forward."""
 
-import heapq
+import bisect
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +16,7 @@ from .._support.native import larger, smaller
 from .step import EPSILON, FULL, LENGTH, START, Step, copy, expand, read_record, write_record
 
 _FIRST_ROOM = 16
-_MOST_WAITING = 1000  # kinks; beyond that many, the fainter ones are left to the error control
+_SAME_TIME = 64 * EPSILON
 
 
 @kernel(compact=True)
@@ -86,7 +86,11 @@ def checked_delays(delays: Any, past: Any) -> Array:
 
 
 class Delays:
-    """A kink is a time, counted from t0, with the power of t that the solution has there."""
+    """A kink is a time, counted from t0, with the power of t that the solution has there.
+
+    Each delay brings every kink back, so their number grows without bound. A step ends on the first return of a jump.
+    It ends on another kink only after failing to cross it, and only the kinks that steps end on are carried further.
+    """
 
     def __init__(self, step: Step, equation: Equation, lengths: Array, past: Any) -> None:
         self._step, self._lengths, shape, dtype = step, lengths, equation.initial.shape, equation.initial.dtype
@@ -101,11 +105,13 @@ class Delays:
             raise ValueError(f"past must be finite from t0 - {lengths.max():g} to t0")
         if not callable(past):
             self._past.frame.evaluate = None  # its value stays
-        step.delays, step.past = lengths, self._past.frame
+        step.delays = step.stages.delays = lengths
+        step.past = self._past.frame
         step.ring = np.zeros((_FIRST_ROOM, len(step.pending)))
         step.look_back, step.read_past, step.remember = Hook(_look_back), Hook(_read_past), Hook(_remember)
         lowest = 0.5 if equation.variable_order else min(block.pairs[0][0] for block in equation.blocks)
         self._gain = max(lowest, 0.01)
+        self._stops: list[tuple[float, float]] = []  # both in the order of time
         self._kinks: list[tuple[float, float]] = []
 
     def samples(self) -> Array:
@@ -118,19 +124,29 @@ class Delays:
     def carry(self, t: float, power: float) -> None:
         """Each delay brings a kink at t back later, smoother by the order."""
         later = power + self._gain
-        if later < self._step.tableau.stages and (not power or len(self._kinks) < _MOST_WAITING):
+        if not power or later < self._step.tableau.stages:
             for length in self._lengths.tolist():
-                heapq.heappush(self._kinks, (t + length, later))
+                bisect.insort(self._kinks if power else self._stops, (t + length, later))
 
-    def next_kink(self, t: float) -> float:
+    def _take_until(self, kinks: list[tuple[float, float]], t: float) -> list[tuple[float, float]]:
+        count = bisect.bisect(kinks, (t * (1 + _SAME_TIME), np.inf))
+        taken, kinks[:count] = kinks[:count], []
+        return taken
+
+    def next_stop(self, t: float) -> float:
         """Those that t has reached, up to rounding, are carried on as one."""
-        reached = t * (1 + 64 * EPSILON)
-        while self._kinks and self._kinks[0][0] <= reached:  # again, for a delay that is itself within rounding
-            powers = []
-            while self._kinks and self._kinks[0][0] <= reached:
-                powers.append(heapq.heappop(self._kinks)[1])
-            self.carry(t, min(powers))
-        return self._kinks[0][0] if self._kinks else np.inf
+        while reached := self._take_until(self._stops, t):  # again, for a delay that is itself within rounding
+            self.carry(t, min(power for _, power in reached))
+        self._take_until(self._kinks, t)
+        return self._stops[0][0] if self._stops else np.inf
+
+    def stop_within(self, start: float, end: float) -> bool:
+        """Make a stop of the sharpest kink in a step that has failed, if it has one."""
+        self._take_until(self._kinks, start)
+        inside = self._kinks[: bisect.bisect(self._kinks, (end * (1 - 2 * _SAME_TIME), 0.0))]
+        if inside:
+            bisect.insort(self._stops, min(inside, key=lambda kink: kink[1]))
+        return bool(inside)
 
     def _records(self) -> Array:
         step = self._step
@@ -146,8 +162,9 @@ class Delays:
             self._hold(self._records())
 
     def snapshot(self) -> dict[str, Array]:
-        return {"ring": self._records(), "kinks": np.array(self._kinks).reshape(-1, 2)}
+        kinks = {"stops": self._stops, "kinks": self._kinks}
+        return {"ring": self._records()} | {name: np.array(rows).reshape(-1, 2) for name, rows in kinks.items()}
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
         self._hold(arrays["ring"])
-        self._kinks = [(t, power) for t, power in arrays["kinks"].tolist()]
+        self._stops, self._kinks = (sorted(map(tuple, arrays[name].tolist())) for name in ("stops", "kinks"))

@@ -23,7 +23,7 @@ from .layout import Layout
 from .migration import from_format_2
 from .reports import Reports
 from .settings import Control, absolute_tolerances
-from .step import COLLAPSED, FULL, GOING, NOT_CONVERGED, NOT_FINITE, ROUGH, STOPPED, WRONG_ROOT
+from .step import COLLAPSED, FULL, GOING, KINKED, NOT_CONVERGED, NOT_FINITE, ROUGH, STOPPED, WRONG_ROOT
 from .stops import Stops
 from .tableau import radau, stage_count
 
@@ -125,6 +125,8 @@ class AdaptiveIntegrator(Integrator):
                 elif step.outcome == ROUGH:
                     if self._stops.examine():
                         self._begin_again()
+                elif step.outcome == KINKED:
+                    self._stops.examine_delays()
                 elif step.outcome not in (GOING, FULL):
                     self._fail(step.outcome)
             self._require_progress()

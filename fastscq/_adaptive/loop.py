@@ -12,6 +12,7 @@ from .step import (
     COLLAPSED,
     FULL,
     GOING,
+    KINKED,
     ROUGH,
     STOPPED,
     Step,
@@ -23,7 +24,7 @@ from .step import (
 )
 from .tableau import combine
 
-_MOST_FORCED = 100  # steps in a row of the least length; a jump needs a few
+_MOST_FORCED = 100  # steps in a row that miss the tolerance at the least length; a jump needs a few
 
 
 @kernel(inner=True)
@@ -107,6 +108,16 @@ def _look_ahead(step: Step) -> None:
     elif is_set(step.scan):
         newton.set_states(step)  # a break must be there at these too
         run(step.scan)
+
+
+@kernel(inner=True)
+def _suspicion(step: Step) -> int:
+    """What Python should look for in a step that has failed. A first step fails because of its own start."""
+    if step.is_fresh:
+        return GOING
+    if step.probe.is_needed and forcing.is_rough(step, step.t, step.h):
+        return ROUGH
+    return KINKED if len(step.delays) else GOING
 
 
 @kernel(inner=True)
@@ -206,8 +217,7 @@ def advance(step: Step) -> None:
                 return
         if step.outcome != GOING or (step.error > 1 and not is_least):
             control.after_failure(step)
-            is_searched = step.probe.is_needed and not step.is_fresh and forcing.is_rough(step, step.t, step.h)
-            step.outcome = ROUGH if is_searched else GOING
+            step.outcome = _suspicion(step)
             continue
         if step.forced >= _MOST_FORCED:
             step.outcome = COLLAPSED

@@ -42,6 +42,8 @@ def from_format_2(
         "impulses": np.zeros(step.width),
         "stops.found": np.array([np.inf, np.inf, np.inf, 0.0, np.inf, step.t0]),
     }
+    if "delays.kinks" in arrays:
+        added |= {"delays.stops": arrays["delays.kinks"], "delays.kinks": np.zeros((0, 2))}
     for name in {"reports.records", "delays.ring"} & set(arrays):
         added[name] = np.delete(arrays[name], _DROPPED_COLUMN, axis=1)
     return {**fields, "numbers": list(numbers)}, {**arrays, **added}

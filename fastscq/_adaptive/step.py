@@ -16,7 +16,7 @@ from .tableau import Tableau, combine
 EPSILON = 2.0**-52
 CAUTION = 5.0  # times the top coefficient of a series, in which a jump shows only so weakly
 # Why a run of steps has ended, or why a step was not solved.
-GOING, STOPPED, FULL, ROUGH, NOT_FINITE, NOT_CONVERGED, COLLAPSED, WRONG_ROOT, OUTGROWN = range(9)
+GOING, STOPPED, FULL, ROUGH, KINKED, NOT_FINITE, NOT_CONVERGED, COLLAPSED, WRONG_ROOT, OUTGROWN = range(10)
 # A record of a step is these numbers, the state at its end, and then, if there is room, its series.
 START, LENGTH, ABSOLUTE_END, IS_TRUSTED, HEADER = range(5)
 

@@ -57,7 +57,7 @@ class Stops:
         step = self._step
         absolute = min(self._announced_around()[1], self._found.time)
         step.stop, step.absolute_stop = absolute - step.t0, absolute
-        kink = self._delays.next_kink(step.t + step.shortest) if self._delays else np.inf
+        kink = self._delays.next_stop(step.t + step.shortest) if self._delays else np.inf
         if kink * (1 + 64 * EPSILON) < step.stop:
             step.stop, step.absolute_stop = kink, step.t0 + kink
         step.latest = min(step.absolute_stop - _inset(step.absolute_stop), self._found.before)
@@ -135,6 +135,19 @@ class Stops:
         if min(width, probe.first_gap) < math.inf and not self._step.scan:
             self._step.scan = Hook(pulses.scan)
 
+    def _retry_up_to_stop(self) -> None:
+        """A break was the trouble, and not the step's length."""
+        step = self._step
+        step.wanted, step.failures, step.failed_error = step.h, 0, 0.0
+
+    def examine_delays(self) -> None:
+        """After a step has failed."""
+        step, stop = self._step, self._step.stop
+        if self._delays and self._delays.stop_within(step.t + step.shortest, step.end):
+            self.aim()
+            if step.stop < stop:
+                self._retry_up_to_stop()
+
     def examine(self) -> bool:
         """After a rough forcing has failed a step, or a scan. Returns whether earlier steps may have missed pulses."""
         step, probe, latest = self._step, self._step.probe, self._step.latest
@@ -148,8 +161,10 @@ class Stops:
                 self.start_afresh()
             else:
                 self.aim()
-        if step.latest < latest:  # the break was the trouble, and not the length
-            step.wanted, step.failures, step.failed_error = step.h, 0, 0.0
+        if step.latest < latest:
+            self._retry_up_to_stop()
+        elif step.failures:
+            self.examine_delays()
         return is_narrower and probe.coarsest > pulses.SLACK * pulses.WINDOW * width
 
     def snapshot(self) -> dict[str, Array]:

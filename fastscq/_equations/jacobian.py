@@ -256,21 +256,29 @@ class Linearisation:
 
         return Hook(form)
 
+    def differences(self, call: Call, counts: Array) -> Jacobian:
+        """Of any function with this pattern."""
+        jacobian = self._new_frame(call, counts)
+        jacobian.starts, jacobian.rows, jacobian.form = self.pattern.starts, self.pattern.rows, Hook(_by_differences)
+        jacobian.group_starts, jacobian.members = self.pattern.groups
+        return jacobian
+
+    def _new_frame(self, call: Call, counts: Array) -> Jacobian:
+        work, values = np.zeros((4, self.pattern.size)), np.zeros(len(self.pattern.rows))
+        return Jacobian(work=work, values=values, counts=counts, call=call)
+
     def frame(self, counts: Array) -> Jacobian:
-        pattern = self.pattern
-        jacobian = Jacobian(
-            work=np.zeros((4, pattern.size)), values=np.zeros(len(pattern.rows)), counts=counts, call=self.call.frame
-        )
-        if self._sampler:
-            jacobian.form = self._sparse_hook(jacobian)
-        elif self.is_given:
-            jacobian.sources, jacobian.form = self._sources(), Hook(_as_given)
-        else:
-            jacobian.starts, jacobian.rows, jacobian.form = pattern.starts, pattern.rows, Hook(_by_differences)
-            jacobian.group_starts, jacobian.members = pattern.groups
+        if not self.is_given:
+            jacobian = self.differences(self.call.frame, counts)
             if self._mass is not None and constraints_of(self._mass).any():
                 is_constraint, is_algebraic = constraints_of(self._mass), constraints_of(self._mass.T)
                 jacobian.is_constraint = np.repeat(is_constraint, self._parts).astype(np.int64)
                 jacobian.is_algebraic = np.repeat(is_algebraic, self._parts).astype(np.int64)
                 jacobian.form = Hook(_with_constraints)
+            return jacobian
+        jacobian = self._new_frame(self.call.frame, counts)
+        if self._sampler:
+            jacobian.form = self._sparse_hook(jacobian)
+        else:
+            jacobian.sources, jacobian.form = self._sources(), Hook(_as_given)
         return jacobian

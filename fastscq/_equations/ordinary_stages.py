@@ -13,13 +13,29 @@ from .._support.checks import Array
 from .._support.frame import Hook, run
 from .._support.jit import kernel
 from .._support.native import larger
+from .._support.views import Floats, Integers
 from .jacobian import SLOPE, STATE, Jacobian, Linearisation
 from .stages import Stages
+
+
+# Of a step. A shorter delay reads nearly the stage's own state, so Newton's method must know what f does with it.
+_SHORT_DELAY = 1 / 16
+
+
+class _ShortDelays(Call):
+    """f as a function of a change of the lagged states of all short delays, given as `point` less `state`."""
+
+    f: Call
+    state: Floats
+    is_short: Integers
 
 
 class _OrdinaryStages(Stages):
     f: Call
     jacobian: Jacobian
+    short_delays: _ShortDelays
+    delay_jacobian: Jacobian
+    add_short_delays: Hook
 
 
 @kernel(inline=True)
@@ -62,6 +78,49 @@ def _linearise(stages: _OrdinaryStages) -> None:
     for i in range(len(jacobian.call.lagged)):
         jacobian.call.lagged[i] = stages.lagged[middle, i]
     run(jacobian.form)
+    run(stages.add_short_delays)
+
+
+@kernel(compact=True)
+def _move_lagged(call: _ShortDelays) -> None:
+    f, width = call.f, len(call.state)
+    for i in range(width):
+        f.point[i] = call.state[i]
+        for number in range(len(call.is_short)):
+            entry = number * width + i
+            f.lagged[entry] = call.lagged[entry] + call.is_short[number] * (call.point[i] - call.state[i])
+    invoke(f, call.t)
+
+
+@kernel(compact=True)
+def _add_short_delays(stages: _OrdinaryStages) -> None:
+    call, own, added, times = stages.short_delays, stages.jacobian, stages.delay_jacobian, stages.times
+    has_short = False
+    for number in range(len(stages.delays)):
+        call.is_short[number] = stages.delays[number] < _SHORT_DELAY * (times[len(times) - 1] - times[0])
+        has_short |= call.is_short[number] != 0
+    if has_short:
+        added.t, added.reach = own.t, own.reach
+        for i in range(len(call.state)):
+            added.work[STATE, i], added.work[SLOPE, i] = own.work[STATE, i], own.work[SLOPE, i]
+        run(added.form)
+        for entry in range(len(own.values)):
+            own.values[entry] += added.values[entry]
+
+
+def _include_delays(stages: _OrdinaryStages, f: Callback, linearisation: Linearisation, counts: Array) -> None:
+    stages.lagged = np.zeros((len(stages.times), len(f.lagged)))
+    stages.short_delays = _ShortDelays(
+        point=f.point.shape,
+        lagged=stages.lagged[len(stages.times) // 2],
+        value=f.value,
+        evaluate=Hook(_move_lagged),
+        f=f.frame,
+        state=stages.jacobian.work[STATE],
+        is_short=(f.lags,),
+    )
+    stages.delay_jacobian = linearisation.differences(stages.short_delays, counts)
+    stages.add_short_delays = Hook(_add_short_delays)
 
 
 def ordinary_stages(
@@ -85,7 +144,7 @@ def ordinary_stages(
         jacobian=jacobian,
     )
     if f.lags:
-        stages.lagged = np.zeros((count, len(f.lagged)))
+        _include_delays(stages, f, linearisation, counts)
     if mass is not None:
         stages.inertia = abs(mass) @ np.ones(pattern.size)
         product = new_product(mass, stages.operated, stages.slopes)

@@ -10,6 +10,7 @@ class Stages(Frame):
 
     times: Floats
     states: Table
+    delays: Floats
     lagged: Table  # the states at each delay, one after the other
     slopes: Table
     evaluate: Hook  # slopes = f(times, states)

@@ -93,6 +93,28 @@ def test_two_delays_a_past_and_a_jacobian_in_a_system():
     assert in_tolerances(solution.y, exact(solution.t).T, 1e-9, 1e-9) < 10
 
 
+@pytest.mark.parametrize(("rtol", "most_steps"), [(1e-3, 200), (1e-6, 1000)])
+def test_many_delays_cost_only_the_kinks_that_matter(rtol, most_steps):
+    delays = 1.25 + 0.75 * np.polynomial.legendre.leggauss(10)[0]
+    solution = fs.solve_fde(lambda t, y, lagged: -lagged.mean(), 0.5, (0, 20), 1.0, delays=delays, rtol=rtol)
+    assert solution.y[-1] == pytest.approx(0.11676479, rel=rtol)
+    assert solution.stats.steps < most_steps
+
+
+@pytest.mark.parametrize("jac", [None, np.zeros((2, 2))])
+@pytest.mark.parametrize(("alpha", "rate", "delay"), [(0.5, 1e3, 1e-7), (0.9, 1e4, 1e-5), (1.0, 1e11, 1e-12)])
+def test_a_stiff_delay_far_shorter_than_a_step(alpha, rate, delay, jac):
+    def f(t, y, lagged):
+        return -rate * (lagged[0, 0] - np.sin(t)), -0.1 * lagged[1, 1]
+
+    def response(s):
+        return rate / (s**alpha + rate * np.exp(-s * delay))
+
+    solution = fs.solve_fde(f, alpha, (0, 10), [0, 1], delays=[delay, 3], jac=jac)
+    assert solution.y[-1, 0] == pytest.approx((response(1j) * np.exp(10j)).imag, abs=2e-5)  # less the start's tail
+    assert solution.stats.steps < 200
+
+
 def test_a_delay_keeps_only_what_it_needs(tmp_path):
     f, sizes = numba.njit(lambda t, y, lagged: np.sin(t) - lagged[0]), []
     for end in (100, 2000):
