@@ -117,6 +117,8 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         basis=(count + 2, count),
         needs_jacobian=True,
         is_doubted=(width,),
+        widest_state=(width,),
+        widest_sizes=(count,),
         pending=(HEADER + (count + 1) * width,),
     )
     given = len(equation.derivatives)

@@ -1,6 +1,7 @@
 """The error-controlled integrator as a run sees it: the compiled loop, and what Python does where that stops."""
 
 import contextlib
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from .._support.errors import StepFault
 from .._support.frame import Hook
 from . import loop, stored
 from .build import new_step
+from .causes import Signs, find_cause
 from .delays import Delays
 from .doubts import warn_of_doubts
 from .events import Events
@@ -23,6 +25,7 @@ from .layout import Layout
 from .migration import from_format_2
 from .reports import Reports
 from .settings import Control, absolute_tolerances
+from .stalls import Stalls
 from .step import COLLAPSED, FULL, GOING, KINKED, NOT_CONVERGED, NOT_FINITE, ROUGH, STOPPED, WRONG_ROOT
 from .stops import Stops
 from .tableau import radau, stage_count
@@ -30,19 +33,20 @@ from .tableau import radau, stage_count
 _FIRST_CHUNK_VALUES = 2**9
 _FIRST_SHARE = 1e-10  # of the span, the longest first step: short, so as to see a fast transient there
 _PROGRESS_UNITS = 1000
-_STALL_TRIES = 20_000
-# So many tries have stalled if they gain less than both these shares: of the time ahead, and of the time behind.
-_STALLS = ((1e-6, 0.02), (1e-9, 0.6))
-_IF_BLOW_UP = "if the solution blows up there, shorten t_span; otherwise check that "
+_EARLIEST_SHARE = 1e-12  # of the span: where the progress bar starts to count decades
+_IF_BLOW_UP = "if the solution blows up there, shorten t_span; otherwise "
 _FAILURES = {
-    NOT_FINITE: ("the solution or the right-hand side is not finite", _IF_BLOW_UP + "every function is defined there"),
+    NOT_FINITE: (
+        "the solution or the right-hand side is not finite",
+        _IF_BLOW_UP + "check that every function is defined there",
+    ),
     NOT_CONVERGED: (
         "Newton's method found no solution, however short the step",
-        _IF_BLOW_UP + "the right-hand side is continuous in the state, and any jac right",
+        _IF_BLOW_UP + "check that the right-hand side is continuous in the state",
     ),
     COLLAPSED: (
         "the steps shrink without end",
-        _IF_BLOW_UP + "the right-hand side is continuous in the state, atol above its noise, and any jac right",
+        _IF_BLOW_UP + "check that the right-hand side is continuous in the state, and atol above its noise",
     ),
     WRONG_ROOT: ("the solution jumps across zero, where f holds it back", "give an atol below the scale of f's change"),
 }
@@ -57,7 +61,7 @@ class AdaptiveIntegrator(Integrator):
         self._delays = Delays(step, equation, control.delays, control.past) if len(control.delays) else None
         self._events = None if control.events is None else Events(step, equation, control.events)
         self._stops = Stops(step, run.end, control.breakpoints, self._delays)
-        self._stall_mark, self._has_reached_old_end = (0, 0.0), False
+        self._stalls, self._has_reached_old_end = Stalls(step, equation), False
         self.first_chunk = 1 + _FIRST_CHUNK_VALUES // max(step.width, 1)
         if run.checkpoint is not None:
             stored.keep_anchors(step)
@@ -92,44 +96,47 @@ class AdaptiveIntegrator(Integrator):
         self._stops.aim()
 
     def _fail(self, outcome: int) -> None:
-        step = self._step
-        self.equation.require_repeatable(step.stages.times[-1], step.state)
+        step, equation = self._step, self.equation
+        t = float(step.stages.times[-1])
+        equation.require_repeatable(t, step.state)
+        fault = equation.fault_after(step.absolute) or equation.fault_at(t, step.state)
+        if outcome in (NOT_CONVERGED, COLLAPSED):
+            fault = fault or find_cause(step, equation, t, step.state, Signs(True, outcome == NOT_CONVERGED, False))
+        if fault:
+            raise StepError(step.absolute_end, fault.reason, fault.remedy)
         reason, remedy = _FAILURES[outcome]
         if self._events:
             remedy += ". If an event should end a blow-up there, lower its threshold"
-        if abs(step.t0) > 1e3 * step.span:
+        if abs(step.t0) > 1e3 * step.t:
             remedy += ". So far from 0, t itself is coarsely rounded; count time from the start instead"
-        raise self.equation.fault_after(step.absolute) or StepError(step.absolute_end, reason, remedy)
+        raise StepError(step.absolute_end, reason, remedy)
 
-    def _require_progress(self) -> None:
-        """Noise, or a jump of f with the state, can hold the steps at a length that would never reach the end."""
-        step, (tries, t) = self._step, self._stall_mark
-        made = step.taken + step.rejected - tries
-        if made >= _STALL_TRIES:
-            self._stall_mark, gained = (tries + made, step.t), (step.t - t) * _STALL_TRIES / made
-            self.equation.require_repeatable(step.stages.times[-1], step.state)
-            if any(gained < min(ahead * (step.span - step.t), behind * step.t) for ahead, behind in _STALLS):
-                self._fail(COLLAPSED)
+    def _attend(self, outcome: int) -> None:
+        """To the reason for which the compiled loop has returned."""
+        self._reports.collect()
+        if self._delays:
+            self._delays.make_room()
+        if outcome == STOPPED:
+            self._at_stop()
+        elif outcome == KINKED:
+            self._stops.examine_delays()
+        elif outcome == ROUGH:
+            may_have_missed = self._stops.examine()
+            if may_have_missed:
+                self._begin_again()
+        elif outcome not in (GOING, FULL):
+            self._fail(outcome)
 
     def advance(self, count: int) -> None:
-        step = self._step
-        step.budget = count
+        step, stalls = self._step, self._stalls
         try:
-            while step.budget and not (step.is_interrupted or self.is_finished()):
+            while count and not (step.is_interrupted or self.is_finished()):
+                step.budget = budget = min(count, stalls.tries_left())
                 loop.advance(step)
-                self._reports.collect()
-                if self._delays:
-                    self._delays.make_room()
-                if step.outcome == STOPPED:
-                    self._at_stop()
-                elif step.outcome == ROUGH:
-                    if self._stops.examine():
-                        self._begin_again()
-                elif step.outcome == KINKED:
-                    self._stops.examine_delays()
-                elif step.outcome not in (GOING, FULL):
-                    self._fail(step.outcome)
-            self._require_progress()
+                count -= budget - step.budget
+                self._attend(step.outcome)
+                if not stalls.tries_left() and stalls.is_hopeless():
+                    self._fail(COLLAPSED)
         except StepError as error:
             self.failure = error
         except StepFault as fault:
@@ -155,7 +162,12 @@ class AdaptiveIntegrator(Integrator):
         return step.taken, step.absolute, step.state
 
     def progress(self) -> tuple[int, int, str]:
-        return int(_PROGRESS_UNITS * (self._step.t / self._step.span)), _PROGRESS_UNITS, "‰"
+        """Half by time and half by decades of time, since the steps may be spread evenly over either."""
+        step = self._step
+        outputs = step.output_times[step.output_times > 0]
+        earliest = min([_EARLIEST_SHARE * step.span, *(1e-3 * outputs[:1]).tolist()])
+        decades = math.log1p(step.t / earliest) / math.log1p(step.span / earliest)
+        return int(_PROGRESS_UNITS * (decades + step.t / step.span) / 2), _PROGRESS_UNITS, "‰"
 
     def solution(self) -> Solution:
         step, equation = self._step, self.equation
@@ -233,7 +245,7 @@ class AdaptiveIntegrator(Integrator):
         stored.restore(step, fields, arrays)
         for name, part in self._parts().items():
             part.restore(files.under_prefix(name, arrays))
-        self._stall_mark = step.taken + step.rejected, step.t
+        self._stalls.reset()
         self._has_reached_old_end = step.absolute >= end
 
     def resume(self) -> None:

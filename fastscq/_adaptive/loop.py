@@ -186,6 +186,10 @@ def _keep(step: Step) -> None:
         step.peak = larger(step.peak, abs(step.values[0, i]) / step.atol[i])
     step.t, step.absolute, step.taken = step.end, step.absolute_end, step.taken + 1
     step.series_start, step.series_length = 1.0, step.h
+    if step.h >= step.widest:
+        step.widest, step.widest_time, step.widest_error = step.h, step.stages.times[stages - 1], step.error
+        copy(step.widest_state, step.values[0][: step.width])
+        copy(step.widest_sizes, step.series_sizes)
 
 
 @kernel(compact=True)
@@ -213,6 +217,7 @@ def advance(step: Step) -> None:
                 run(step.check_root)
         if step.outcome != GOING:
             step.series_start, step.series_length, step.needs_jacobian = 0.0, 0.0, True
+            step.unsolved += 1
             if is_least and not was_guessed:
                 return
         if step.outcome != GOING or (step.error > 1 and not is_least):

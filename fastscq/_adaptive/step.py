@@ -123,6 +123,13 @@ class Step(Frame):
     agree: Hook  # replaces `shared` by its largest value on any rank
     shared: float
     check_root: Hook
+    # Since the progress was last looked at: the failures of Newton's method, and the longest step.
+    unsolved: int
+    widest: float
+    widest_time: float  # at its end, as is the next
+    widest_state: Floats
+    widest_sizes: Floats
+    widest_error: float
     # A call of `advance`.
     budget: int
     outcome: int

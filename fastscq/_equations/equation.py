@@ -60,6 +60,14 @@ class Equation:
         """Why a step that ended at t or later had slopes that were not finite, if the equation knows."""
         return None
 
+    def fault_at(self, t: float, state: Array) -> StepFault | None:
+        """Why a run has failed at this state, if the equation knows."""
+        return None
+
+    def is_jacobian_wrong(self, t: float, state: Array, change: Array, lagged: Array) -> bool:
+        """Whether one that the user has given misses what a small change of the state does."""
+        return False
+
     def require_repeatable(self, t: float, state: Array) -> None:
         """Refuse a function that gives two values for one argument, which no step can satisfy."""
         first, second = self.samples(t, state), self.samples(t, state)

@@ -17,6 +17,9 @@ from .orders import Block, VariableOrder, highest_order
 from .ordinary_stages import ordinary_stages
 from .stages import Stages
 
+_RIGHT_JACOBIAN = 1e-3  # a relative error that central differences cannot cause
+_ROUNDING = 1e-14
+
 
 def checked_state(name: str, value: Any) -> Array:
     """A number or an array. A row or a column counts as a vector."""
@@ -133,15 +136,28 @@ class OrdinaryEquation(Equation):
     def stages(self, count: int, stride: int) -> Stages:
         return ordinary_stages(self.f, self.linearisation, self._mass, self.counts, count, stride)
 
+    def _linearised(self, t: float, state: Array, lagged: Array) -> tuple[Array, Any]:
+        """f and its Jacobian."""
+        jacobian = self.linearisation.frame(self.counts)
+        self.f.lagged[:] = self.linearisation.call.lagged[:] = lagged
+        slope = self.slope(t, state)
+        jacobian.t, jacobian.work[STATE], jacobian.work[SLOPE] = t, state, slope
+        jacobian.run("form")
+        return slope, self.linearisation.pattern.matrix(jacobian.values)
+
     def check_start(self, t: float, lagged: Array, allowed: Array) -> None:
         if self.has_mass and constraints_of(self._mass).any():
-            state, jacobian = self.derivatives[0], self.linearisation.frame(self.counts)
-            self.f.lagged[:] = self.linearisation.call.lagged[:] = lagged
-            slope = self.slope(t, state)
-            jacobian.t, jacobian.work[STATE], jacobian.work[SLOPE] = t, state, slope
-            jacobian.run("form")
-            matrix = self.linearisation.pattern.matrix(jacobian.values)
+            state = self.derivatives[0]
+            slope, matrix = self._linearised(t, state, lagged)
             require_consistent(self._mass, matrix, slope, state, allowed, self.parts)
+
+    def is_jacobian_wrong(self, t: float, state: Array, change: Array, lagged: Array) -> bool:
+        if not self.linearisation.is_given:
+            return False
+        slope, matrix = self._linearised(t, state, lagged)
+        rise = (self.slope(t, state + change) - self.slope(t, state - change)) / 2
+        allowed = _RIGHT_JACOBIAN * (abs(matrix) @ np.abs(change)) + _ROUNDING * np.abs(slope)
+        return bool((np.abs(matrix @ change - rise) > allowed).any())
 
     def identity(self) -> dict[str, Any]:
         operators = [pairs[0][0] if pairs[1:] == () and pairs[0][1] == 1 else pairs for pairs, _ in self.blocks]

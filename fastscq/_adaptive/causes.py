@@ -1,0 +1,126 @@
+"""Why steps fail or stay short: f is sampled along short lines of states, and its Jacobian is compared with it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._equations.equation import Equation
+from .._linear.pattern import rough_vector
+from .._support.checks import Array
+from .._support.errors import StepFault
+from .step import Step
+
+_SAMPLES = 24  # on a line: a multiple of either number of stages
+_LEAST_WIDTH = 1e-5  # of a value or a time, which takes in many steps of float32
+_LEAST_TOLERANCES = 10.0
+_NOISY_SHARE = 0.3  # of rtol: relative noise that no step can pass
+_SINGLE_ROUNDING, _DOUBLE_NOISE = 3e-8, 1e-11  # relative
+_LONE_JUMP = 10.0  # times the rises next to it
+_ZOOMS = 8  # each by the number of samples, which leaves little of the steepest continuous rise
+
+CHATTER = StepFault(
+    "f jumps with the state and drives it back from both sides, so the solution chatters at the switch",
+    "make f continuous in the state by smoothing the switch: for y < c, write 0.5 - 0.5 * tanh((y - c) / width) "
+    "with a small width",
+)
+NOISE = StepFault(
+    "the rounding noise of f is above the tolerance, as it is if f is computed in float32",
+    "compute f in float64, or take equal steps, or give an rtol and an atol far above the precision of f",
+)
+WRONG_JACOBIAN = StepFault(
+    "jac is not the Jacobian of f, so Newton's method converges only in very short steps",
+    "check that jac[i, j] is the derivative of f[i] by y[j], and not its transpose, or leave jac out",
+)
+
+
+def _is_single(values: Array) -> Array:
+    """For each column, whether its values have all the bits of float32 and no more, as round numbers do not."""
+    bits = np.frexp(values)[0] * 2.0**24
+    return (bits % 1 == 0).all(axis=0) & (bits % 16 != 0).any(axis=0)
+
+
+class _Examination:
+    """Of the equation near one time and state. All methods are collective, and change only scratch of the step."""
+
+    def __init__(self, step: Step, equation: Equation, t: float, state: Array) -> None:
+        self._step, self._equation, self._team, self._t, self._state = step, equation, equation.team, t, state.copy()
+        self._tolerances = step.atol + step.rtol * np.abs(state)
+        # An excused error may have left the state so far from a switch.
+        reach = max(_LEAST_TOLERANCES, 1 / math.sqrt(step.rtol)) * self._tolerances
+        self._reach = np.maximum(reach, _LEAST_WIDTH * np.abs(state))
+        self._direction = np.copysign(0.75 + 0.25 * rough_vector(step.width), rough_vector(step.width + 1)[1:])
+
+    def _along(self, shares: Array, change: Array, lapse: float = 0.0) -> Array:
+        """f at the state plus these shares of a change, and so long before t."""
+        stages, width, rows = self._step.stages, self._step.width, []
+        for group in shares.reshape(-1, len(stages.times)):
+            stages.times[:] = np.maximum(self._t - lapse * (1 + group), self._step.earliest)
+            stages.states[:, :width] = self._state + group[:, None] * change
+            stages.run("evaluate")
+            rows.append(stages.slopes[:, :width].copy())
+        return np.nan_to_num(np.concatenate(rows), posinf=0, neginf=0)
+
+    def noise(self) -> float:
+        """Of f, relative to its terms, of which it may be a small difference."""
+        change = _LEAST_WIDTH * self._direction * np.abs(self._state)
+        slopes = self._along(np.linspace(-1, 1, _SAMPLES), change, _LEAST_WIDTH * (self._t - self._step.t0))
+        terms = np.abs(slopes).max(axis=0) + np.ptp(slopes, axis=0) / (2 * _LEAST_WIDTH)
+        noise = np.median(np.abs(np.diff(slopes, 4, axis=0)), axis=0) / (4 * terms + 1e-300)
+        is_single = _is_single(slopes).any()  # its steps may be wider than the line
+        return float(self._team.max(max(noise.max(), _SINGLE_ROUNDING * is_single)))
+
+    def _jumps(self, change: Array, low: float = -1.0, high: float = 1.0) -> tuple[Array, Array]:
+        """On a stretch of a line: its shares, and in each gap the rises of f that stand alone."""
+        shares = np.linspace(low, high, _SAMPLES)
+        rises = np.diff(self._along(shares, change), axis=0)
+        beside = np.pad(np.abs(rises), ((1, 1), (0, 0)))
+        return shares, np.where(np.abs(rises) > _LONE_JUMP * np.maximum(beside[:-2], beside[2:]), rises, 0)
+
+    def chatters(self) -> bool:
+        """Whether a column's own slope falls by a jump, as that column rises."""
+        team = self._team
+        sizes = np.abs(self._jumps(self._reach * self._direction)[1]).max(axis=0) / (self._tolerances + 1e-300)
+        largest = float(team.max(sizes.max()))
+        if not largest:
+            return False
+        is_own = (np.arange(len(sizes)) == sizes.argmax()) & (sizes == largest)
+        low, high, first = -1.0, 1.0, 0.0
+        for _ in range(_ZOOMS):
+            shares, jumps = self._jumps(self._reach * is_own, low, high)
+            falls = team.max(-jumps @ is_own)
+            gap, first = int(falls.argmax()), first or falls.max()
+            if not falls[gap] > 0.5 * first:
+                return False
+            low, high = shares[gap], shares[gap + 1]
+        return True
+
+    def has_wrong_jacobian(self) -> bool:
+        step, change = self._step, _LEAST_WIDTH * self._direction * (np.abs(self._state) + self._tolerances)
+        return self._equation.is_jacobian_wrong(self._t, self._state, change, step.stages.lagged[:1].ravel())
+
+
+class Signs(NamedTuple):
+    """What the steps have shown. A fault of f is the cause only if it explains them."""
+
+    is_idle: bool  # they are far shorter than the time in which the solution bends
+    is_unsolved: bool  # Newton's method often fails
+    is_noisy: bool  # their error is near the tolerance, and their series is that of noise
+
+
+def find_cause(step: Step, equation: Equation, t: float, state: Array, signs: Signs) -> StepFault | None:
+    examination, counts = _Examination(step, equation, t, state), equation.counts.copy()
+    harmless = _DOUBLE_NOISE if signs.is_unsolved or signs.is_noisy else max(_DOUBLE_NOISE, _NOISY_SHARE * step.rtol)
+    try:
+        if signs.is_idle and examination.noise() > harmless:
+            return NOISE
+        if examination.chatters():
+            return CHATTER
+        if signs.is_idle and signs.is_unsolved and examination.has_wrong_jacobian():
+            return WRONG_JACOBIAN
+    except (ArithmeticError, ValueError):  # a line has left the domain of f, which the run itself may never do
+        if equation.team.size > 1:
+            raise
+    finally:
+        equation.counts[:] = counts
+    return None

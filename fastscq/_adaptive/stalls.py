@@ -1,0 +1,85 @@
+"""Telling a run that cannot finish from one that is only long."""
+
+from .._equations.equation import Equation
+from .._support.errors import StepFault, warn
+from .causes import Signs, find_cause
+from .step import Step
+
+_ROUND = 200  # tries between two looks at the progress
+_MANY, _TOO_MANY = 3000, 25_000  # tries still to come at a round's pace: a cause is then warned of, or ends the run
+_ROUNDS_TO_CONVICT = 3
+_SPEEDING_UP = 2.0  # times the gain of the first of those rounds
+_UNSOLVED = 0.05  # of the tries
+_STRAIGHT = 1e-3  # the third and fourth terms of an idle step's series, against its first
+_FLAT = 10.0  # the series of noise falls by less from those terms to its last two
+_NEAR_TOLERANCE = 0.1
+# Even with no cause found, so many tries have stalled if they gain less than both these shares: of the time ahead, and
+# of the time behind.
+_LONG_ROUND = 20_000
+_HOPELESS = ((1e-6, 0.02), (1e-9, 0.6))
+
+
+class Stalls:
+    """A slow run is stopped if the same cause is found in several rounds, or if it is beyond all hope."""
+
+    def __init__(self, step: Step, equation: Equation) -> None:
+        self._step, self._equation, self._has_warned = step, equation, False
+        self.reset()
+
+    def reset(self) -> None:
+        step = self._step
+        self._tries = self._long_tries = step.taken + step.rejected
+        self._t = self._long_t = step.t
+        self._findings: list[tuple[StepFault, float]] = []  # a cause, and the gain of its round
+        # A run that was found sound is examined again once its pace has fallen, or its tries have doubled.
+        self._sound_gain, self._sound_tries = 0.0, 0
+
+    def tries_left(self) -> int:
+        """In this round."""
+        return self._tries + _ROUND - self._step.taken - self._step.rejected
+
+    def _signs(self) -> Signs:
+        """Of the round's longest step."""
+        step, team, sizes = self._step, self._equation.team, self._step.widest_sizes
+        bend = sizes[2:4].sum()
+        is_flat = bend <= _FLAT * sizes[-2:].sum()
+        return Signs(
+            is_idle=team.any(is_flat or bend < _STRAIGHT * sizes[0]),
+            is_unsolved=step.unsolved > _UNSOLVED * _ROUND,
+            is_noisy=team.any(is_flat and step.widest_error > _NEAR_TOLERANCE),
+        )
+
+    def _examine(self, tries: int, gain: float) -> None:
+        step = self._step
+        is_held_by_user = step.widest > 0.5 * step.longest
+        is_known_sound = gain > self._sound_gain / 4 and tries < 2 * self._sound_tries
+        if is_held_by_user or not step.widest or (is_known_sound and not self._findings):
+            return
+        self._equation.require_repeatable(step.widest_time, step.widest_state)
+        cause = find_cause(step, self._equation, step.widest_time, step.widest_state, self._signs())
+        if cause is None:
+            self._findings, self._sound_gain, self._sound_tries = self._findings[1:], gain, tries
+            return
+        alike = [finding for finding in self._findings if finding[0] is cause]
+        self._findings = [*alike, (cause, gain)][-_ROUNDS_TO_CONVICT:]
+        if len(self._findings) < _ROUNDS_TO_CONVICT or gain > _SPEEDING_UP * self._findings[0][1]:
+            return
+        if max(gain for _, gain in self._findings) * _TOO_MANY < _ROUND * (step.span - step.t):
+            raise StepFault(f"the run has stalled: {cause.reason}", cause.remedy)
+        if not self._has_warned:
+            self._has_warned = True
+            warn(f"the run is slow near t = {step.absolute:.6g}: {cause}", UserWarning)
+
+    def is_hopeless(self) -> bool:
+        """After each round. Raises the cause of a stall, if it is known."""
+        step = self._step
+        tries, gain = step.taken + step.rejected, step.t - self._t
+        if gain * _MANY < _ROUND * (step.span - step.t):
+            self._examine(tries, gain)
+        else:
+            self._findings = []
+        self._tries, self._t, step.widest, step.unsolved = tries, step.t, 0.0, 0
+        if tries - self._long_tries < _LONG_ROUND:
+            return False
+        gain, self._long_tries, self._long_t = step.t - self._long_t, tries, step.t
+        return any(gain < min(ahead * (step.span - step.t), behind * step.t) for ahead, behind in _HOPELESS)
