@@ -15,7 +15,7 @@ from .._support.team import Team
 from .control import SINGULAR_SHARE
 from .layout import Layout
 from .probe import Probe
-from .roots import check_root
+from .roots import check_root, check_undershoots, pole_finder
 from .settings import Control, absolute_tolerances
 from .step import HEADER, Step
 from .tableau import Tableau
@@ -129,6 +129,9 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         step.read_orders, stages.contraction = Hook(layout.order_reader(memory, stages.times, step.fading)), 1.0
     if _keeps_its_sign(equation):
         step.signs, step.check_root = np.sign(equation.derivatives[0]), Hook(check_root)
+    elif equation.undershot_sign:
+        step.sign, step.undershoots = equation.undershot_sign, np.zeros(width)
+        step.check_root, step.find_poles = Hook(check_undershoots), pole_finder(step, equation)
     if equation.team.size > 1:
         step.agree = Hook(_agreement(equation.team, step.cell("shared")))
     return step

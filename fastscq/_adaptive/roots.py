@@ -7,12 +7,14 @@ component's atol is lowered, since f changes on a smaller scale.
 
 import numpy as np
 
+from .._equations.equation import Equation
 from .._linear.pencil import DIAGONAL
-from .._support.frame import run
+from .._support.frame import Hook, run
 from .._support.jit import kernel
 from .._support.native import larger, smaller
-from .step import GOING, WRONG_ROOT, Step, copy
+from .step import GOING, WRONG_ROOT, Step, agreed, copy
 
+_BELOW_THE_SCALE = 1e-3
 _NEARLY_ZERO = 1e-30  # at zero itself, a compiled f such as sin(y) / y would raise
 
 
@@ -34,9 +36,35 @@ def check_root(step: Step) -> None:
             beyond, across = -signs[i] * stages.slopes[last, i], -signs[i] * stages.slopes[last - 1, i]
             coupling = stages.pencil.stiffness[i] - abs(stages.pencil.work[DIAGONAL, i])
             if signs[i] * state[i] < 0 and across <= 1e-6 * beyond and beyond > 10 * coupling * farthest:
-                step.outcome, step.atol[i] = WRONG_ROOT, smaller(step.atol[i], 1e-3 * abs(state[i]))
+                step.outcome, step.atol[i] = WRONG_ROOT, smaller(step.atol[i], _BELOW_THE_SCALE * abs(state[i]))
     for i in range(step.width if step.outcome == GOING else 0):
         if signs[i] == 0 and state[i] != 0:
             signs[i] = 1.0 if state[i] > 0 else -1.0
         elif signs[i] * state[i] * step.weights[0, i] < -10:
             signs[i] = np.nan
+
+
+@kernel(compact=True)
+def check_undershoots(step: Step) -> None:
+    """The guard for a solution that a mass lets cross zero. Each column is looked at when it goes further than before."""
+    state, is_new = step.stages.states[step.tableau.stages - 1], False
+    for i in range(step.width):
+        is_new |= -step.sign * state[i] > step.undershoots[i]
+    if agreed(step, 1.0 if is_new else 0.0):
+        run(step.find_poles)
+
+
+def pole_finder(step: Step, equation: Equation) -> Hook:
+    times, state, undershoots = step.stages.times, step.stages.states[-1, : step.width], step.undershoots
+    atol, outcome = step.atol, step.cell("outcome")
+
+    def find_poles() -> None:
+        beyond_zero = -equation.undershot_sign * state
+        poles = equation.poles_passed(times[-1], state, beyond_zero > undershoots)
+        if equation.team.any(poles.any()):
+            outcome[0] = WRONG_ROOT
+            np.minimum(atol, _BELOW_THE_SCALE * poles, out=atol, where=poles > 0)
+        else:
+            np.maximum(undershoots, beyond_zero, out=undershoots)
+
+    return Hook(find_poles)

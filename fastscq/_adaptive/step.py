@@ -50,6 +50,8 @@ class Step(Frame):
     integral: Floats  # y - g, if there is a g
     last_operated: Floats
     signs: Floats  # of components that have not yet crossed zero: 0 until they have one, and NaN afterwards
+    sign: float  # or, where a mass lets them cross, that of all the data
+    undershoots: Floats  # how far beyond zero each is known to be clear of poles
     peak: float  # of |y| / atol
     taken: int
     rejected: int
@@ -123,6 +125,7 @@ class Step(Frame):
     agree: Hook  # replaces `shared` by its largest value on any rank
     shared: float
     check_root: Hook
+    find_poles: Hook
     # Since the progress was last looked at: the failures of Newton's method, and the longest step.
     unsolved: int
     widest: float

@@ -39,6 +39,7 @@ def _arrays(step: Step) -> dict[str, Array]:
         "operated": step.last_operated[:width],
         "atol": step.atol,
         "signs": step.signs,
+        "undershoots": step.undershoots,
         "series": step.series[:, :width],
         "series_sizes": step.series_sizes,
         "modes": modes[:, : memory.stored],

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._linear.pattern import rough_vector
 from .._spaces.fem1d import given_values
+from .._spaces.sources import tabulated
 from .._spaces.space import Space, state_in
 from .._support import checks
 from .._support.checks import Array
@@ -19,9 +20,11 @@ from .multiterm import MultiTerm, terms_of
 from .nonlinear import Nonlinear
 from .orders import Block, VariableOrder
 from .stages import Stages
+from .undershoot import coarse_front, poles_passed
 
 _UNKNOWNS_PER_WORKER = 8192  # with fewer, handing work over costs more than a thread saves
 _MOST_DEFAULT_WORKERS = 8
+_ROUNDING = 1e-13
 
 
 def _checked_pairs(alpha: Any) -> list[tuple[float, float]]:
@@ -46,6 +49,7 @@ class DiffusionEquation(Equation):
 
     has_mass = True
     solver = "solve_diffusion"
+    _size = 0.0  # of the data
     computed = (
         "u0",
         "initial_derivatives",
@@ -94,10 +98,25 @@ class DiffusionEquation(Equation):
         self._data = np.array(data, terms.dtype)
         self.initial = self._data[0]
         self.derivatives = self.floats(self._data)
-        if terms.mobility:
-            if terms.parts == 2:
-                raise TypeError("mobility needs a real problem, but u0, the space or one of the functions is complex")
-            terms.mobility.check_start(np.r_[given_values(space, "u0", u0), at_start])
+        if terms.mobility and terms.parts == 2:
+            raise TypeError("mobility needs a real problem, but u0, the space or one of the functions is complex")
+        if terms.parts == 1 and (terms.mobility or terms.nonlinear):
+            self._take_data(np.r_[given_values(space, "u0", u0), at_start])
+
+    def _take_data(self, values: Array) -> None:
+        """The initial and boundary values as they were given, before a projection has undershot them."""
+        if self.terms.mobility:
+            self.terms.mobility.check_start(values)
+        highest, lowest = self.team.max([values.max(initial=0), -values.min(initial=0)])
+        self._size = max(highest, lowest)
+        if self.terms.nonlinear and self.order <= 1 and min(highest, lowest) <= _ROUNDING * self._size:
+            self.undershot_sign = sign = 1.0 if highest >= lowest else -1.0
+            start = self.derivatives[0]
+            with np.errstate(all="ignore"):
+                is_beyond = self.poles_passed(0.0, start, sign * start < 0) > 0
+            if is_beyond.any():  # the run would start on a false branch
+                self.derivatives = self.derivatives.copy()
+                self.derivatives[0, is_beyond] = 0
 
     def _take_order(self, alpha: Any, first_time: float, size: int) -> None:
         if callable(alpha) and not isinstance(alpha, MultiTerm):
@@ -147,8 +166,24 @@ class DiffusionEquation(Equation):
     def stages(self, count: int, stride: int) -> Stages:
         return diffusion_stages(self.terms, count, stride, self._faults)
 
+    def poles_passed(self, t: float, state: Array, is_across: Array) -> Array:
+        assert self.terms.nonlinear is not None
+        poles, size = np.zeros(len(state)), self.terms.size
+        poles[:size] = poles_passed(self.terms.nonlinear.counted, state[:size], is_across[:size], self.team)
+        return poles
+
     def fault_after(self, t: float) -> StepFault | None:
         return next((fault for time, fault in self._faults if time >= t), None)
+
+    def fault_at(self, t: float, state: Array) -> StepFault | None:
+        terms = self.terms
+        if not (terms.nonlinear and self.undershot_sign):
+            return None
+        times = np.array([t])
+        forcing = np.r_[terms.loads.at(times, float)[0], tabulated(terms.fixed_signals, times, float)[:, 0]]
+        if self.team.any((self.undershot_sign * forcing < -_ROUNDING * np.abs(forcing).max(initial=0)).any()):
+            return None
+        return coarse_front(terms.nonlinear, self.shaped(state[None])[0], self.undershot_sign, self._size)
 
     def identity(self) -> dict[str, Any]:
         terms, forms = self.terms, self.terms.forms

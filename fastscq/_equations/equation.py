@@ -28,6 +28,7 @@ class Equation:
     g: Callback | None = None  # the operator acts on y - g(t)
     args: tuple[Any, ...] = ()  # passed to the user's functions, events included
     has_mass = False
+    undershot_sign = 0.0  # that of all the data, if f is not linear and a mass lets the solution undershoot zero
     workers = 1
     positions: Array | None = None
     computed: tuple[str, ...] = ()  # the names in `identity` that carry rounding; all others must match exactly
@@ -59,6 +60,10 @@ class Equation:
     def fault_after(self, t: float) -> StepFault | None:
         """Why a step that ended at t or later had slopes that were not finite, if the equation knows."""
         return None
+
+    def poles_passed(self, t: float, state: Array, is_across: Array) -> Array:
+        """With an `undershot_sign`: the size of the pole of f beyond which each unknown is, or 0."""
+        raise NotImplementedError
 
     def fault_at(self, t: float, state: Array) -> StepFault | None:
         """Why a run has failed at this state, if the equation knows."""

@@ -1,6 +1,7 @@
 """An ordinary equation, differential or Volterra."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from .mass import checked_mass, checked_square, constraints_of, require_consiste
 from .orders import Block, VariableOrder, highest_order
 from .ordinary_stages import ordinary_stages
 from .stages import Stages
+from .undershoot import poles_passed
 
 _RIGHT_JACOBIAN = 1e-3  # a relative error that central differences cannot cause
 _ROUNDING = 1e-14
@@ -128,6 +130,11 @@ class OrdinaryEquation(Equation):
             self.f, functions.jac, functions.jac_sparsity, self.args, mass, self.derivatives[0], times
         )
         self._mass = in_pairs(mass) if self.has_mass and self.parts == 2 else mass
+        if self.has_mass and self.parts == 1 and self.order <= 1 and self.initial.min() >= 0:
+            self.undershot_sign = float(mass.nnz > np.count_nonzero(mass.diagonal()))
+
+    def poles_passed(self, t: float, state: Array, is_across: Array) -> Array:
+        return poles_passed(functools.partial(self.slope, t), state, is_across, self.team, is_pointwise=False)
 
     def slope(self, t: float, state: Array) -> Array:
         self.counts[0] += 1

@@ -114,7 +114,9 @@ class PdeStepper(Stepper):
             if not loop.steps(frame):
                 raise not_finite()
         except StepFault as fault:
-            raise StepError(self.grid.time(self.step + 1), fault.reason, fault.remedy) from None
+            t = self.grid.time(self.step + 1)
+            cause = self.equation.fault_at(t, self.state) or fault
+            raise StepError(t, cause.reason, cause.remedy) from None
         finally:
             terms.counts[0] += bool(terms.loads.general) * (self.step + 1 - first)
 
