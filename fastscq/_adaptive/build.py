@@ -21,6 +21,7 @@ from .step import HEADER, Step
 from .tableau import Tableau
 
 _FINE_RUNGS, _COARSE_RUNGS = 4, 0.5
+_LONGEST_SHARE = math.pi**2 / 100  # of the span. At a round tenth, every step would meet a schedule at the same hours
 _EXTREME_POWER = 1e250  # of a step's length, to the equation's order
 
 
@@ -98,7 +99,7 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         atol=absolute_tolerances(control.atol, equation),
         t0=run.start,
         span=span,
-        longest=span / 10 if control.max_step is None else min(control.max_step, span),
+        longest=_LONGEST_SHARE * span if control.max_step is None else min(control.max_step, span),
         shortest=1 / largest,
         rungs=_FINE_RUNGS if stages.is_cheap else _COARSE_RUNGS,
         horizon=SINGULAR_SHARE * span if sees_every_time else math.inf,

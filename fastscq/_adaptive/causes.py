@@ -26,7 +26,7 @@ CHATTER = StepFault(
 )
 NOISE = StepFault(
     "the rounding noise of f is above the tolerance, as it is if f is computed in float32",
-    "compute f in float64, or take equal steps, or give an rtol and an atol far above the precision of f",
+    "compute f in float64, or else give jac, which differences cannot find, and tolerances far above the precision of f",
 )
 WRONG_JACOBIAN = StepFault(
     "jac is not the Jacobian of f, so Newton's method converges only in very short steps",

@@ -10,12 +10,11 @@ from .._linear.interface import size_of
 from .._support.jit import kernel
 from .._support.native import larger, smaller
 from .forcing import is_driven, seen_at
-from .step import CAUTION, EPSILON, GOING, OUTGROWN, WRONG_ROOT, Step, agreed
+from .step import CAUTION, EPSILON, GOING, JITTER, OUTGROWN, WRONG_ROOT, Step, agreed
 from .tableau import combine
 
 _SAFETY = 0.9
 _MOST_GROWTH = 16.5
-_JITTER = 100.0  # an estimate magnifies noise by up to so much
 _NOISY_ERROR = 0.01  # what noise may hide, which lets a step grow by about half
 SINGULAR_SHARE = 1e-12  # of the span: the time that an error is given to fade where any time may be an output
 
@@ -69,7 +68,7 @@ def _excuse_noise(step: Step, clean_error: float, noise: float) -> None:
     """
     if clean_error < 0.5 * step.error and (len(step.delays) or is_driven(step)):
         step.error, step.noise = larger(clean_error, _NOISY_ERROR), noise
-        step.raw_error = larger(step.raw_error - _JITTER * noise, step.error)
+        step.raw_error = larger(step.raw_error - JITTER * noise, step.error)
 
 
 @kernel(inner=True)
@@ -102,7 +101,7 @@ def estimate(step: Step) -> None:
             own = larger(own, gain * (abs(at_start[0, i] - last) - harmless * abs(last)))
         change = larger(abs(step.series[top * stages, i]), gain * abs(operated[stages - 1, i] - operated[0, i]))
         own, noise = own * step.weights[top, i], ulp * change * step.weights[top, i]
-        error, clean = larger(error, fade * own), larger(clean, fade * (own - _JITTER * noise))
+        error, clean = larger(error, fade * own), larger(clean, fade * (own - JITTER * noise))
         for level in range(top):
             clean = larger(clean, CAUTION * abs(step.series[(level + 1) * stages - 1, i]) * step.weights[level, i])
         if step.is_fresh and step.probe.is_singular[i]:
@@ -110,7 +109,7 @@ def estimate(step: Step) -> None:
         if len(step.free):
             whole = CAUTION * abs(step.series[(levels + 1) * stages - 1, i]) * step.weights[0, i]
             noise = ulp * abs(step.series[levels * stages, i]) * step.weights[0, i]
-            error, clean = larger(error, free_fade * whole), larger(clean, free_fade * (whole - _JITTER * noise))
+            error, clean = larger(error, free_fade * whole), larger(clean, free_fade * (whole - JITTER * noise))
             own = larger(own, whole)
         most_noise = larger(most_noise, noise)
         if own > raw:

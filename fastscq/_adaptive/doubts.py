@@ -52,7 +52,7 @@ def note_output(step: Step) -> None:
 def _add_impulse(step: Step, i: int, impulse: float) -> None:
     if 0 < impulse < np.inf:
         step.impulses[i] += impulse
-        step.first_impulse = step.first_impulse or step.end
+        step.first_impulse = step.first_impulse or step.t + step.shortest
 
 
 @kernel(inner=True)

@@ -11,7 +11,7 @@ from .._support.callback import invoke
 from .._support.frame import run
 from .._support.jit import kernel
 from .._support.native import larger, smaller
-from .step import CAUTION, Step, agreed, copy
+from .step import CAUTION, EPSILON, JITTER, Step, agreed, copy
 
 _GOLDEN = 0.6180339887498949  # gives every column its own weight, so that opposite changes do not cancel
 _MOST_GAIN = 1e100  # with atol=0, a tolerance may be 0
@@ -54,8 +54,12 @@ def _set_gains(step: Step) -> None:
     for i in range(len(gains)):
         gains[i] = 1 / step.rtol  # which stays for an order
     for i in range(step.width):
-        weight = (1 + (i * _GOLDEN) % 1) / (step.atol[i] + step.rtol * abs(step.values[0, i]))
+        top, tolerance = step.tops[i], step.atol[i] + step.rtol * abs(step.values[0, i])
+        weight = (1 + (i * _GOLDEN) % 1) / tolerance
         response = 1 / size_of(step.memory.shifts[0, pencil.kinds[i]])
+        if top:  # a change of a derivative goes on moving y after the step
+            own = tolerance * step.span ** -float(top) + step.rtol * abs(step.values[top, i])
+            response *= larger(1.0, tolerance / own * (size_of(step.tableau.eigenvalues[0]) / step.h) ** float(top))
         if len(inertia) and inertia[i]:
             response /= inertia[i]
         elif len(inertia):  # a constraint, or a prescribed value
@@ -96,11 +100,13 @@ def is_rough(step: Step, start: float, length: float) -> bool:
             return False
     _set_gains(step)
     _set_base(step, probe.times[0])
-    top = 0.0
+    top = change = 0.0
     for k in range(tableau.stages):
         probe.values[k + 1] = sample(step, probe.times[k + 1])
         top += tableau.to_series[k, tableau.stages - 1] * probe.values[k + 1]
-    return notable(step) < CAUTION * abs(top) < np.inf
+        change += abs(probe.values[k + 1] - probe.values[k])
+    noise = JITTER * EPSILON * abs(probe.times[0]) / length * change
+    return notable(step) + noise < CAUTION * abs(top) < np.inf
 
 
 @kernel(inner=True)

@@ -16,6 +16,7 @@ from .step import (
     ROUGH,
     STOPPED,
     Step,
+    agreed,
     copy,
     expand,
     legendre_terms,
@@ -24,6 +25,8 @@ from .step import (
 )
 from .tableau import combine
 
+_WORTH_A_SEARCH = 0.1  # tolerances
+_SLOW_FALL = 0.15  # from the middle of a series to its end; that of t^0.5 falls faster, even over a factor of 16
 _MOST_FORCED = 100  # steps in a row that miss the tolerance at the least length; a jump needs a few
 
 
@@ -118,6 +121,20 @@ def _suspicion(step: Step) -> int:
     if step.probe.is_needed and forcing.is_rough(step, step.t, step.h):
         return ROUGH
     return KINKED if len(step.delays) else GOING
+
+
+@kernel(inner=True)
+def _may_hide_a_break(step: Step) -> bool:
+    """Whether a step that would pass is first searched.
+
+    Its estimate is too low if it holds a kink, and a pulse in it may be the first of many. Both make its series fall
+    slowly.
+    """
+    if step.is_fresh or step.failures or not step.probe.is_needed or step.raw_error < _WORTH_A_SEARCH:
+        return False
+    sizes, half = step.series_sizes, step.tableau.stages // 2
+    fall = (sizes[2 * half - 2] + sizes[2 * half - 1]) / (sizes[half - 1] + sizes[half])
+    return agreed(step, fall) > _SLOW_FALL and forcing.is_rough(step, step.t, step.h)
 
 
 @kernel(inner=True)
@@ -224,6 +241,9 @@ def advance(step: Step) -> None:
             control.after_failure(step)
             step.outcome = _suspicion(step)
             continue
+        if _may_hide_a_break(step):
+            step.outcome, step.failures, step.rejected = ROUGH, 1, step.rejected + 1
+            return
         if step.forced >= _MOST_FORCED:
             step.outcome = COLLAPSED
             return

@@ -9,7 +9,7 @@ _ROUND = 200  # tries between two looks at the progress
 _MANY, _TOO_MANY = 3000, 25_000  # tries still to come at a round's pace: a cause is then warned of, or ends the run
 _ROUNDS_TO_CONVICT = 3
 _SPEEDING_UP = 2.0  # times the gain of the first of those rounds
-_UNSOLVED = 0.05  # of the tries
+_TROUBLED, _UNSOLVED = 0.2, 0.05  # of the tries: rejected, and failed in Newton's method
 _STRAIGHT = 1e-3  # the third and fourth terms of an idle step's series, against its first
 _FLAT = 10.0  # the series of noise falls by less from those terms to its last two
 _NEAR_TOLERANCE = 0.1
@@ -30,6 +30,7 @@ class Stalls:
         step = self._step
         self._tries = self._long_tries = step.taken + step.rejected
         self._t = self._long_t = step.t
+        self._rejected = step.rejected
         self._findings: list[tuple[StepFault, float]] = []  # a cause, and the gain of its round
         # A run that was found sound is examined again once its pace has fallen, or its tries have doubled.
         self._sound_gain, self._sound_tries = 0.0, 0
@@ -55,8 +56,10 @@ class Stalls:
         is_known_sound = gain > self._sound_gain / 4 and tries < 2 * self._sound_tries
         if is_held_by_user or not step.widest or (is_known_sound and not self._findings):
             return
-        self._equation.require_repeatable(step.widest_time, step.widest_state)
-        cause = find_cause(step, self._equation, step.widest_time, step.widest_state, self._signs())
+        signs, cause = self._signs(), None
+        if signs.is_idle or step.rejected - self._rejected > _TROUBLED * _ROUND:
+            self._equation.require_repeatable(step.widest_time, step.widest_state)
+            cause = find_cause(step, self._equation, step.widest_time, step.widest_state, signs)
         if cause is None:
             self._findings, self._sound_gain, self._sound_tries = self._findings[1:], gain, tries
             return
@@ -78,7 +81,8 @@ class Stalls:
             self._examine(tries, gain)
         else:
             self._findings = []
-        self._tries, self._t, step.widest, step.unsolved = tries, step.t, 0.0, 0
+        self._tries, self._t, self._rejected = tries, step.t, step.rejected
+        step.widest, step.unsolved = 0.0, 0
         if tries - self._long_tries < _LONG_ROUND:
             return False
         gain, self._long_tries, self._long_t = step.t - self._long_t, tries, step.t

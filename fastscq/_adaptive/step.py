@@ -14,6 +14,7 @@ from .probe import Probe
 from .tableau import Tableau, combine
 
 EPSILON = 2.0**-52
+JITTER = 100.0  # an estimate magnifies the noise of a rounded t by up to so much
 CAUTION = 5.0  # times the top coefficient of a series, in which a jump shows only so weakly
 # Why a run of steps has ended, or why a step was not solved.
 GOING, STOPPED, FULL, ROUGH, KINKED, NOT_FINITE, NOT_CONVERGED, COLLAPSED, WRONG_ROOT, OUTGROWN = range(10)

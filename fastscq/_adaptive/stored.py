@@ -71,6 +71,7 @@ def restore(step: Step, fields: Mapping[str, Any], arrays: Mapping[str, Array]) 
         has_modes and not (memory.stored >= 12 and 0 < memory.unit * memory.last_step < 1)
     ):
         raise ValueError("its modes do not match its time")
+    memory.modes[:] = 0  # only those in use are stored, and a run that begins again has others
     for name, target in _arrays(step).items():
         files.restore_into(target, arrays[name])
 

@@ -72,6 +72,8 @@ def _ordinary() -> None:
             solve_fde(f, 0.5, (0, 1), np.ones(70), jac_sparsity=pattern, **method)
     for history, width in itertools.product(METHODS, _WIDTHS):
         solve_fde(decay, 0.5, (0, 1), np.ones(width), steps=300, history=history)
+    solve_fde(lambda t, y: (t % 0.3 < 0.01) + (0.5 < t < 0.505) - y, 0.5, (0, 1), 0.0)
+    solve_fde(lambda t, y: (1 - y[0], y[0] - y[1]), 0.5, (0, 1), np.zeros(2), mass=np.diag([1, 0]))
     reset = Event(lambda t, y: y[0] - 0.5, reset=lambda t, y: np.ones(30))
     with tempfile.TemporaryDirectory() as folder:
         options: dict[str, Any] = {"delays": 0.3, "events": reset, "checkpoint": f"{folder}/run"}
@@ -89,6 +91,7 @@ def _diffusion() -> None:
     for history in METHODS:
         solve_diffusion(spaces[0], 0.5, (0, 1), np.cos, steps=300, history=history)
     solve_diffusion(spaces[0], 0.5, (0, 1e20), np.cos, steps=10)  # so stiff that its solves are balanced
+    solve_diffusion(spaces[0], 0.5, (0, 1), 1.0, nonlinear=lambda u: -u * u)
     solve_diffusion(spaces[0], 0.5, (0, 1), np.cos, mobility=lambda u: 1 + u * u)
 
 

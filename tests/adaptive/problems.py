@@ -17,6 +17,16 @@ def pulse_response(alpha, t, start, end):
     return relaxation(alpha, t - end) - relaxation(alpha, t - start)
 
 
+def piecewise_response(alpha, rate, t, jumps=((), ()), kinks=((), ())):
+    """Of D^alpha y = forcing - rate y from rest. Each of its breaks is given as (times, changes of value or slope)."""
+    total = np.zeros(len(t))
+    for power, (times, changes) in enumerate((jumps, kinks)):
+        ages = np.maximum(np.subtract.outer(t, times), 0)
+        shapes = mittag_leffler((-rate * ages**alpha + 0j).ravel(), alpha, alpha + power + 1).real.reshape(ages.shape)
+        total += np.where(ages > 0, ages ** (alpha + power) * shapes, 0) @ np.asarray(changes, float)
+    return total
+
+
 def _fde(f, alpha, y0, t, y, **own):
     def solve(**options):
         return fs.solve_fde(f, alpha, (0, t[-1]), y0, **{"t_eval": t} | own | options)

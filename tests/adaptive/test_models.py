@@ -39,6 +39,42 @@ def test_directions_counts_and_terminal_events():
     assert solution.y_events[3].shape == (0,)
 
 
+@pytest.mark.parametrize(
+    ("condition", "exact"),
+    [
+        (lambda t, y: np.sin(np.pi * t), np.arange(1, 201)),
+        (lambda t, y: t % 10 - 9.9, np.sort(np.r_[9.9:200:10, 10:201:10])),
+        (
+            lambda t, y: abs(np.sin(np.pi * t / 20)) - 1e-3,
+            np.add.outer(np.r_[0:201:20], [-1, 1] * np.arcsin([1e-3]) * 20 / np.pi).ravel()[1:],
+        ),
+    ],
+    ids=["wave", "sawtooth", "kinks"],
+)
+def test_a_condition_far_faster_than_the_solution(condition, exact):
+    solution = fs.solve_fde(lambda t, y: -y, 0.5, (0, 200.5), 1.0, events=condition)
+    np.testing.assert_allclose(solution.t_events[0], exact, rtol=1e-12, atol=0)
+    assert solution.stats.steps < 60
+
+
+@pytest.mark.parametrize("level", [0.999, 0.99999, 1.001])
+def test_a_threshold_near_the_crests(level):
+    solution = fs.solve_fde(lambda t, y: -y, 2, (0, 63), 0.0, initial_derivatives=[1.0], events=lambda t, y: y - level)
+    exact = np.add.outer(np.pi * (0.5 + 2 * np.arange(10)), np.array([-1, 1]) * np.arccos(min(level, 1)))
+    np.testing.assert_allclose(solution.t_events[0], exact.ravel() if level < 1 else [], rtol=0, atol=1e-4)
+
+
+def test_a_condition_that_is_only_rounding_is_not_pursued():
+    calls = []
+
+    def balance(t, y):
+        calls.append(t)
+        return 3 * y[0] - y[1]
+
+    solution = fs.solve_fde(lambda t, y: -y, 0.5, (0, 1), [0.1, 0.3], events=balance)
+    assert len(calls) < 500 * solution.stats.steps
+
+
 def test_doses_at_round_times():
     dose = fs.Event(lambda t, y: np.sin(np.pi * t), reset=lambda t, y: y + 1)
     t = np.array([0.5, 1.5, 4.9])
