@@ -119,8 +119,17 @@ def _slope(probe: Probe, gap: int) -> float:
 
 
 @kernel(inner=True)
-def _is_kink(probe: Probe) -> bool:
+def _sharpness(step: Step, kind: int) -> float:
+    before, after = step.probe.before, step.probe.after
+    if kind == JUMP:
+        return abs(sample(step, after) - sample(step, before))
+    return abs(sample(step, after) - 2 * sample(step, 0.5 * (before + after)) + sample(step, before))
+
+
+@kernel(inner=True)
+def _is_kink(step: Step) -> bool:
     """Whether the nine samples lie on two straight lines. If so, `before` and `after` are close around their corner."""
+    probe = step.probe
     times, gap, turn = probe.times, 2, 0.0
     for k in range(2, _REFINED - 3):
         if abs(_slope(probe, k + 1) - _slope(probe, k - 1)) > abs(turn):
@@ -135,7 +144,10 @@ def _is_kink(probe: Probe) -> bool:
         return False
     corner = times[gap] + share * length
     margin = 10 * doubt * length + 16 * EPSILON * abs(corner)
-    probe.before, probe.after, probe.extent = corner - margin, corner + margin, times[_REFINED - 1] - times[0]
+    probe.before, probe.after = corner - margin, corner + margin
+    if _sharpness(step, np.int64(KINK)) < 0.5 * abs(turn) * margin:  # a short ramp also joins two lines
+        return False
+    probe.extent = times[_REFINED - 1] - times[0]
     return True
 
 
@@ -149,7 +161,7 @@ def _search(step: Step) -> int:
             if lead > 2:  # as beside a power such as (t - t1)^0.3, and unlike noise
                 return JUMP if _bisect(step, gap, 0.5) else NO_BREAK
             return KINK if _LONE_BEND * kept < first_misfit else NO_BREAK
-        if _is_kink(probe):
+        if _is_kink(step):
             return KINK
         gap, lead = _steepest(probe, _REFINED)
         if lead > _LONE_RISE:
@@ -164,14 +176,6 @@ def _search(step: Step) -> int:
         if worst <= _ROUNDING * probe.size:  # a kink of a derivative, or a power such as (t - t1)^1.5
             return KINK if _LONE_BEND * worst < first_misfit else NO_BREAK
     return NO_BREAK
-
-
-@kernel(inner=True)
-def _sharpness(step: Step, kind: int) -> float:
-    before, after = step.probe.before, step.probe.after
-    if kind == JUMP:
-        return abs(sample(step, after) - sample(step, before))
-    return abs(sample(step, after) - 2 * sample(step, 0.5 * (before + after)) + sample(step, before))
 
 
 @kernel(compact=True)

@@ -17,6 +17,7 @@ _GOLDEN = 0.6180339887498949  # gives every column its own weight, so that oppos
 _MOST_GAIN = 1e100  # with atol=0, a tolerance may be 0
 _SINGULAR_FALL = 1.25  # from the first stage to the last, as t^-0.06 falls
 _FAIR_SHARE = 1e-6
+NOTABLE = 0.1  # tolerances. A kink leaves several times its estimate, and many kinks add up
 _NOTABLE_SHARE = 3.0  # times rtol: a smaller relative change of the forcing matters to no step, however stiff
 
 
@@ -86,7 +87,7 @@ def sample(step: Step, t: float) -> float:
 @kernel(inline=True)
 def notable(step: Step) -> float:
     """The least change between samples that matters."""
-    return larger(1.0, _NOTABLE_SHARE * step.rtol * step.probe.size)
+    return larger(NOTABLE, _NOTABLE_SHARE * step.rtol * step.probe.size)
 
 
 @kernel(inner=True)

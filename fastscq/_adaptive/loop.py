@@ -25,8 +25,7 @@ from .step import (
 )
 from .tableau import combine
 
-_WORTH_A_SEARCH = 0.1  # tolerances
-_SLOW_FALL = 0.15  # from the middle of a series to its end; that of t^0.5 falls faster, even over a factor of 16
+_SLOW_FALL = 0.04  # from the middle of a series to its end; that of a kink falls no faster
 _MOST_FORCED = 100  # steps in a row that miss the tolerance at the least length; a jump needs a few
 
 
@@ -130,11 +129,13 @@ def _may_hide_a_break(step: Step) -> bool:
     Its estimate is too low if it holds a kink, and a pulse in it may be the first of many. Both make its series fall
     slowly.
     """
-    if step.is_fresh or step.failures or not step.probe.is_needed or step.raw_error < _WORTH_A_SEARCH:
+    if step.is_fresh or step.failures or not step.probe.is_needed:
         return False
-    sizes, half = step.series_sizes, step.tableau.stages // 2
-    fall = (sizes[2 * half - 2] + sizes[2 * half - 1]) / (sizes[half - 1] + sizes[half])
-    return agreed(step, fall) > _SLOW_FALL and forcing.is_rough(step, step.t, step.h)
+    sizes, last = step.series_sizes, step.tableau.stages - 1
+    tail, middle = sizes[last - 1] + sizes[last], sizes[last // 2] + sizes[last // 2 + 1]
+    tail_error = step.raw_error * tail / sizes[last]  # the last term alone vanishes for a kink at certain places
+    is_suspect = tail > _SLOW_FALL * middle and tail_error > forcing.NOTABLE
+    return agreed(step, 1.0 if is_suspect else 0.0) > 0 and forcing.is_rough(step, step.t, step.h)
 
 
 @kernel(inner=True)

@@ -11,7 +11,7 @@ from .step import ROUGH, Step, agreed
 WINDOW = 4.0  # widths of a pulse. Stages are at most 0.19 of a step apart, so those of such a step meet every pulse
 SLACK = 1.3  # they still do in a step that is so much longer
 REACH = 4096.0  # widths that are scanned after the last rough place, at two calls for each
-_STANDS_OUT = 2.0  # times the least change that matters
+_STANDS_OUT = 3.0  # times the least change that matters
 _RETURNS = 0.3  # of a pulse's height: so far may the levels on its two sides differ
 _QUIET = 0.05  # the same, where only its quiet surroundings tell it from a wave
 
