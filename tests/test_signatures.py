@@ -29,6 +29,7 @@ def _volterra(g):
         (_diffusion, {"nonlinear": lambda u, t: u}, r"nonlinear is called as nonlinear\(u\).*are \(u, t\)"),
         (_diffusion, {"nonlinear": numba.njit(lambda u, t: u), "steps": 9}, r"nonlinear\(u\)"),
         (_diffusion, {"mobility": lambda u, x: u}, r"mobility\(u\)"),
+        (_diffusion, {"source": lambda t: t}, r"source\(x, t\)"),
         (_diffusion, {"u0": lambda x, t: x}, "u0 is called as a function of x"),
         (_ordinary, {"f": lambda y: -y}, r"f\(t, y, \*args\), with 2"),
         (_ordinary, {"f": functools.partial(lambda t, y, a, b: -y, b=1)}, r"f\(t, y, \*args\)"),

@@ -26,7 +26,7 @@ CHATTER = StepFault(
 )
 NOISE = StepFault(
     "the rounding noise of f is above the tolerance, as it is if f is computed in float32",
-    "compute f in float64, or else give jac, which differences cannot find, and tolerances far above the precision of f",
+    "compute f in float64; or give jac, which differences cannot find, and tolerances far above the precision of f",
 )
 WRONG_JACOBIAN = StepFault(
     "jac is not the Jacobian of f, so Newton's method converges only in very short steps",
@@ -54,6 +54,7 @@ class _Examination:
     def _along(self, shares: Array, change: Array, lapse: float = 0.0) -> Array:
         """f at the state plus these shares of a change, and so long before t."""
         stages, width, rows = self._step.stages, self._step.width, []
+        stages.lagged[:] = stages.lagged[:1]
         for group in shares.reshape(-1, len(stages.times)):
             stages.times[:] = np.maximum(self._t - lapse * (1 + group), self._step.earliest)
             stages.states[:, :width] = self._state + group[:, None] * change

@@ -15,6 +15,7 @@ from .tableau import combine
 
 _SAFETY = 0.9
 _MOST_GROWTH = 16.5
+_NOTABLE_GROWTH = 1e-3  # within one step
 _NOISY_ERROR = 0.01  # what noise may hide, which lets a step grow by about half
 SINGULAR_SHARE = 1e-12  # of the span: the time that an error is given to fade where any time may be an output
 
@@ -59,6 +60,11 @@ def _singular_error(step: Step, i: int) -> float:
     return CAUTION * abs(step.memory.increments[(top + 1) * step.tableau.stages - 1, i]) / tolerance
 
 
+@kernel(inline=True)
+def is_growing(step: Step) -> bool:
+    return agreed(step, step.stages.pencil.own_growth / size_of(step.memory.shifts[0, 0])) > _NOTABLE_GROWTH
+
+
 @kernel(inner=True)
 def _excuse_noise(step: Step, clean_error: float, noise: float) -> None:
     """The rounding of t makes a steep forcing noisy, and no shorter step would do better.
@@ -66,7 +72,10 @@ def _excuse_noise(step: Step, clean_error: float, noise: float) -> None:
     That is so just after a point t1 where f goes like (t - t1)^0.3, and wherever t is large. A solution that is steep
     by itself has no such excuse.
     """
-    if clean_error < 0.5 * step.error and (len(step.delays) or is_driven(step)):
+    if clean_error >= 0.5 * step.error:
+        return
+    is_driven_by_its_past = len(step.delays) > 0 and not is_growing(step)
+    if is_driven_by_its_past or is_driven(step):
         step.error, step.noise = larger(clean_error, _NOISY_ERROR), noise
         step.raw_error = larger(step.raw_error - JITTER * noise, step.error)
 

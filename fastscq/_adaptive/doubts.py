@@ -6,19 +6,17 @@ import numpy as np
 from scipy.special import rgamma
 
 from .._equations.equation import Equation
-from .._linear.interface import size_of
 from .._support.checks import Array
 from .._support.errors import AccuracyWarning, warn
 from .._support.frame import run
 from .._support.jit import kernel
 from .._support.native import larger, smaller
-from .control import fading_time
+from .control import fading_time, is_growing
 from .forcing import read_with_free_term
 from .pulses import SLACK, WINDOW
-from .step import EPSILON, Step, agreed, copy
+from .step import EPSILON, Step, copy
 
 _STEEPEST = 0.99  # the largest p that t^-p is taken to have
-_NOTABLE_GROWTH = 1e-3  # within one step
 _MOMENT = 1e-6  # of the elapsed time: an output so soon after an impulse is one of the step itself
 _TOO_MANY_TOLERANCES = 3.0
 
@@ -62,7 +60,7 @@ def note_outrun_step(step: Step) -> None:
     Only growth counts. A stiff decay also outruns a step, but it damps its own error.
     """
     stages = step.stages
-    if agreed(step, stages.pencil.own_growth / size_of(step.memory.shifts[0, 0])) > _NOTABLE_GROWTH:
+    if is_growing(step):
         run(stages.evaluate)
         for i in range(step.width):
             _add_impulse(step, i, step.h * abs(stages.slopes[len(stages.times) - 1, i] - stages.slopes[0, i]))
@@ -99,9 +97,9 @@ def _impulse_errors(step: Step, equation: Equation, elapsed: Array) -> Array:
 
 def _worst_impulse_error(step: Step, equation: Equation, times: Array, values: Array) -> float:
     """In tolerances. Each output takes its size from its neighbours too, as it may be near a zero."""
-    is_later = (times - step.t0) * (1 - _MOMENT) > step.first_impulse
-    if not (step.first_impulse and is_later.any()):
+    if not step.first_impulse:
         return 0.0
+    is_later = (times - step.t0) * (1 - _MOMENT) > step.first_impulse
     sizes = np.abs(values[is_later])
     sizes[:-1] = np.maximum(sizes[:-1], sizes[1:])
     errors = _impulse_errors(step, equation, times[is_later] - step.t0)

@@ -85,7 +85,8 @@ class AdaptiveIntegrator(Integrator):
         if gap is not None:
             step.wanted = min(step.wanted, 1e-3 * gap)
             step.signs[:] = np.nan
-        self._stops.start_afresh(has_jumped=gap is not None)
+        if step.t < step.span or self._run.checkpoint:  # a later end needs to know of a jump here
+            self._stops.start_afresh(has_jumped=gap is not None)
 
     def _begin_again(self) -> None:
         """With a scan for the pulses that the steps so far may have missed."""

@@ -129,7 +129,7 @@ def _may_hide_a_break(step: Step) -> bool:
     Its estimate is too low if it holds a kink, and a pulse in it may be the first of many. Both make its series fall
     slowly.
     """
-    if step.is_fresh or step.failures or not step.probe.is_needed:
+    if step.is_fresh or not step.probe.is_needed:
         return False
     sizes, last = step.series_sizes, step.tableau.stages - 1
     tail, middle = sizes[last - 1] + sizes[last], sizes[last // 2] + sizes[last // 2 + 1]
@@ -219,6 +219,7 @@ def advance(step: Step) -> None:
         control.choose_length(step)
         _open(step)
         was_guessed = step.series_length > 0
+        is_repeated = was_guessed and not step.series_start and step.h == step.series_length
         _guess(step)
         _look_ahead(step)
         if step.outcome == ROUGH:
@@ -242,8 +243,8 @@ def advance(step: Step) -> None:
             control.after_failure(step)
             step.outcome = _suspicion(step)
             continue
-        if _may_hide_a_break(step):
-            step.outcome, step.failures, step.rejected = ROUGH, 1, step.rejected + 1
+        if not is_repeated and _may_hide_a_break(step):
+            step.outcome, step.rejected = ROUGH, step.rejected + 1
             return
         if step.forced >= _MOST_FORCED:
             step.outcome = COLLAPSED

@@ -10,6 +10,7 @@ from .step import ROUGH, Step, agreed
 
 WINDOW = 4.0  # widths of a pulse. Stages are at most 0.19 of a step apart, so those of such a step meet every pulse
 SLACK = 1.3  # they still do in a step that is so much longer
+ALIKE = 1.01  # lengths that differ by less count as one
 REACH = 4096.0  # widths that are scanned after the last rough place, at two calls for each
 _STANDS_OUT = 3.0  # times the least change that matters
 _RETURNS = 0.3  # of a pulse's height: so far may the levels on its two sides differ
@@ -31,7 +32,7 @@ def scan(step: Step) -> None:
     probe.scanned = larger(probe.scanned, step.t)
     while probe.scanned < step.end:
         window = _window_at(probe, probe.scanned)
-        if step.h <= larger(SLACK * window, step.least):
+        if step.h <= larger(ALIKE * window, step.least):
             return
         length = smaller(window, step.end - probe.scanned)
         if is_rough(step, probe.scanned, length):

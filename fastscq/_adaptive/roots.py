@@ -46,7 +46,7 @@ def check_root(step: Step) -> None:
 
 @kernel(compact=True)
 def check_undershoots(step: Step) -> None:
-    """The guard for a solution that a mass lets cross zero. Each column is looked at when it goes further than before."""
+    """The guard where a mass lets the solution cross zero. A column is looked at when it goes further than before."""
     state, is_new = step.stages.states[step.tableau.stages - 1], False
     for i in range(step.width):
         is_new |= -step.sign * state[i] > step.undershoots[i]

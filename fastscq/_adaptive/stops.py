@@ -76,8 +76,7 @@ class Stops:
         step.wanted = min(step.wanted, step.fresh_length, _FRESH_SHARE * step.span, step.probe.width)
         step.is_fresh, step.needs_jacobian, step.series_start, step.series_length = True, True, 0.0, 0.0
         step.failures, step.failed_error = 0, 0.0
-        if step.t < step.span:
-            self.aim()
+        self.aim()
 
     def _snapped(self, t: float) -> float:
         """A break within rounding of the present time, the stop or an output is there."""
@@ -85,17 +84,17 @@ class Stops:
         slack = ROUNDING * max(abs(t), abs(step.t0)) + _SUMMED_ROUNDING * (t - step.t0)
         outputs = step.absolute_outputs[step.next_output :]
         nearest_output = outputs[outputs.searchsorted(t - slack) :][:1].tolist()
-        return next(
-            (time for time in (step.absolute, step.absolute_stop, *nearest_output) if abs(time - t) <= slack), t
-        )
+        for time in (step.absolute, step.absolute_stop, *nearest_output):
+            if abs(time - t) <= slack:
+                return time
+        return t
 
     def _located(self) -> Break | None:
         step, probe = self._step, self._step.probe
         kind = breaks.locate(step)
         if kind == breaks.JUMP:
-            rounder = min(
-                probe.after, probe.before, key=lambda t: len(repr(t))
-            )  # as the user is likely to have written
+            # Of the two, the one with fewer digits is what the user is likely to have written.
+            rounder = min(probe.after, probe.before, key=lambda t: len(repr(t)))
             return Break(self._snapped(rounder), probe.before, probe.after, 0.0, probe.extent)
         if kind == breaks.KINK:
             corner = self._snapped(0.5 * (probe.before + probe.after))
@@ -121,7 +120,7 @@ class Stops:
             probe.first_gap = gap
             if found.power == 0 and pulses.is_switched_off(step, found.before, found.after):
                 return gap
-        elif pulses.SLACK * gap < probe.width:
+        elif pulses.ALIKE * gap < probe.width:
             limits = step.t0 + _inset(step.t0), self._end - _inset(self._end)
             if pulses.is_pulse(step, self._last_break, found.time, *limits):
                 return gap
@@ -132,8 +131,12 @@ class Stops:
         """Scan for pulses of this width from now on."""
         probe = self._step.probe
         probe.width, probe.reach = width, self._step.t + pulses.REACH * width
-        if min(width, probe.first_gap) < math.inf and not self._step.scan:
-            self._step.scan = Hook(pulses.scan)
+        self._scan_if_needed()
+
+    def _scan_if_needed(self) -> None:
+        step = self._step
+        if min(step.probe.width, step.probe.first_gap) < math.inf and not step.scan:
+            step.scan = Hook(pulses.scan)
 
     def _retry_up_to_stop(self) -> None:
         """A break was the trouble, and not the step's length."""
@@ -149,11 +152,11 @@ class Stops:
                 self._retry_up_to_stop()
 
     def examine(self) -> bool:
-        """After a rough forcing has failed a step, or a scan. Returns whether earlier steps may have missed pulses."""
+        """Where the forcing was found rough. Returns whether earlier steps may have missed pulses."""
         step, probe, latest = self._step, self._step.probe, self._step.latest
         found = self._located()
         width = self._pulse_width(found)
-        is_narrower = pulses.SLACK * width < probe.width
+        is_narrower = pulses.ALIKE * width < probe.width
         self.watch_for(width if is_narrower else probe.width)
         if found and found.time <= self._found.time:
             self._found = found
@@ -173,6 +176,4 @@ class Stops:
     def restore(self, arrays: Mapping[str, Array]) -> None:
         *found, self._last_break = arrays["found"].tolist()
         self._found = Break(*found)
-        reach = self._step.probe.reach
-        self.watch_for(self._step.probe.width)
-        self._step.probe.reach = reach
+        self._scan_if_needed()

@@ -17,7 +17,6 @@ from .._support.views import Floats, Integers
 from .jacobian import SLOPE, STATE, Jacobian, Linearisation
 from .stages import Stages
 
-
 # Of a step. A shorter delay reads nearly the stage's own state, so Newton's method must know what f does with it.
 _SHORT_DELAY = 1 / 16
 

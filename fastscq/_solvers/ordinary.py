@@ -129,9 +129,10 @@ def solve_fde(
     rtol, atol : float
         Each value's error is kept near atol + rtol |y|. `atol` may be one number for each component.
     max_step : float, optional
-        By default, a tenth of `t_span`.
+        By default, about a tenth of `t_span`.
     breakpoints : sequence of float
-        Times at which the equation jumps or kinks. A step ends on each.
+        Times at which the equation jumps or kinks. A step ends on each. Others are searched for, at about twice the
+        cost, but a narrow pulse can be missed until one as narrow has been seen.
     dense_output : bool
         Give the solution a function `sol(t)`.
     events : Event, callable or list of them, optional
@@ -161,7 +162,7 @@ def solve_fde(
     Raises
     ------
     SolverError
-        At a blow-up, a NaN, a step with no solution, or steps that shrink without end. It holds the solution so far.
+        At a blow-up, a NaN, a step with no solution, or a run that has stalled. It holds the solution so far.
 
     Examples
     --------

@@ -137,6 +137,14 @@ def test_many_delays_cost_only_the_kinks_that_matter(rtol, most_steps):
     assert solution.stats.steps < most_steps
 
 
+@pytest.mark.filterwarnings("error")
+def test_many_delays_at_a_low_order_are_slow_but_sound():
+    f, delays = numba.njit(lambda t, y, lagged: -lagged.mean()), 1.25 + 0.75 * np.polynomial.legendre.leggauss(10)[0]
+    loose, tight = (fs.solve_fde(f, 0.2, (0, 20), 1.0, delays=delays, rtol=rtol) for rtol in (1e-4, 1e-7))
+    assert loose.y[-1] == pytest.approx(tight.y[-1], rel=1e-4)
+    assert loose.stats.steps < 2000 < tight.stats.steps
+
+
 @pytest.mark.parametrize("jac", [None, np.zeros((2, 2))])
 @pytest.mark.parametrize(("alpha", "rate", "delay"), [(0.5, 1e3, 1e-7), (0.9, 1e4, 1e-5), (1.0, 1e11, 1e-12)])
 def test_a_stiff_delay_far_shorter_than_a_step(alpha, rate, delay, jac):

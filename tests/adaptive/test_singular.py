@@ -56,7 +56,7 @@ def test_a_singular_system_has_dense_output_and_resumes(tmp_path):
 
 
 def test_equal_steps_refuse_a_singular_free_term():
-    with pytest.raises(ValueError, match="g is not finite at t0.*leave steps out"):
+    with pytest.raises(ValueError, match=r"g is not finite at t0.*leave steps out"):
         fs.solve_volterra(lambda t, y: -y, lambda t: t**-0.5, 0.5, (0, 1), steps=100)
 
 

@@ -73,6 +73,8 @@ def variants(comm, method):
         "complex on one rank": {"u0": np.where(X[own] > 0.9, 1j, 1) if X[own].max(initial=0) > 0.9 else 1.0},
         "own": extra if method == "equal" else {"events": half_is_left, "dense_output": True},
     }
+    if method == "controlled":
+        changes["schedule"] = {"source": lambda t: 50.0 * (X[own] > 0.9) * (t % 0.4 < 0.02), "t_eval": [0.9]}
     return {name: solve(comm, method, **change) for name, change in changes.items()}
 
 

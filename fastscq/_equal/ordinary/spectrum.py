@@ -1,5 +1,6 @@
 """Eigenvalues of a Jacobian: all of a small or dense one, and estimates of those that matter in a large sparse one."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import scipy.sparse
 from ..._linear.pattern import Pattern, rough_vector
 from ..._linear.sparse import factorised
 from ..._support.checks import Array
+from ..._support.errors import TooLargeError
 
 _LARGEST_EXACT = 64
 _KRYLOV_VECTORS = 40
@@ -52,7 +54,10 @@ def _estimated(matrix: Any, gain: float, hint: Array) -> Array:
     if 0 < np.abs(hint).max() < np.inf:
         first = first / np.linalg.norm(first) + hint / np.abs(hint).max()
     outer = _ritz_values(matrix.dot, first)
-    factors = factorised(scipy.sparse.eye_array(len(units)) - gain * matrix) if gain else None
+    factors = None
+    if gain:
+        with contextlib.suppress(TooLargeError):  # the run itself may use a band solver, which has no such limit
+            factors = factorised(scipy.sparse.eye_array(len(units)) - gain * matrix)
     if factors is None:
         return outer
     return np.concatenate([outer, (1 - 1 / _ritz_values(factors.solve, first)) / gain])
