@@ -107,8 +107,9 @@ def test_copies_continue_bit_for_bit(alpha, mesh, pause, tmp_path):
         assert np.array_equal(_stepped(twin, times, values), expected)
 
 
-def test_a_file_of_format_2_opens():
-    history = fs.UnevenHistory.load(STORED)  # of u = (1, t), up to t = 1
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_file_opens(version):
+    history = fs.UnevenHistory.load(DATA / f"format{version}" / STORED.name)  # of u = (1, t), up to t = 1
     found = history.weight(1.001) * np.array([1, 1.001]) + history.past(1.001)
     np.testing.assert_allclose(found, [1.001**0.5 / gamma(1.5), 1.001**1.5 / gamma(2.5)], rtol=1e-12, atol=0)
 

@@ -1,4 +1,4 @@
-"""Stored files of format 2. Each checkpoint was interrupted between t = 1 and 1.5."""
+"""Stored files of formats 2 and 3. Each checkpoint was interrupted between t = 1 and 1.5."""
 
 import json
 import shutil
@@ -11,7 +11,7 @@ from scipy.special import erfcx, gamma
 
 import fastscq as fs
 
-FORMAT_2 = DATA / "format2"
+each_version = pytest.mark.parametrize("version", [2, 3])
 TIMES = np.array([0.5, 2])
 SPIKES = [0.6229995691044, 1.6297668326227]
 
@@ -48,6 +48,14 @@ def _diffusion(seen, **options):
     return fs.solve_diffusion(fs.FEM1D([0, np.pi / 2, np.pi], 6), 0.5, (0, 2), np.sin, **terms, **options)
 
 
+def _doses(seen, **options):
+    return fs.solve_fde(lambda t, y: seen(t) or (t % 0.3 < 0.01) + 0.0, 1, (0, 2), 0.0, **options)
+
+
+def _singular(seen, **options):
+    return fs.solve_volterra(_decay(seen), lambda t: t**-0.5 / gamma(0.5), 0.5, (0, 2), t_eval=TIMES, **options)
+
+
 def _diffusion_steps(seen, **options):
     return _diffusion(seen, steps=800, history="soe", **options)
 
@@ -65,27 +73,37 @@ CHECKPOINTS = {
 }
 
 
-@pytest.mark.parametrize("name", CHECKPOINTS)
-def test_a_checkpoint_resumes(name, tmp_path):
-    solve, read, expected, error = CHECKPOINTS[name]
-    path = shutil.copy(FORMAT_2 / f"checkpoint-{name}.npz", tmp_path)
+SINCE_FORMAT_3 = {
+    "doses": (_doses, lambda found: found.y[-1], 0.07, 1e-9),
+    "singular": (_singular, lambda found: found.y, 1 / np.sqrt(np.pi * TIMES) - _DECAYED, 1e-6),
+}
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [*((2, name) for name in CHECKPOINTS), *((3, name) for name in CHECKPOINTS | SINCE_FORMAT_3)]
+)
+def test_a_checkpoint_resumes(version, name, tmp_path):
+    solve, read, expected, error = (CHECKPOINTS | SINCE_FORMAT_3)[name]
+    path = shutil.copy(DATA / f"format{version}" / f"checkpoint-{name}.npz", tmp_path)
     with np.load(path) as archive:
-        assert json.loads(archive["header"].tobytes())["version"] == 2
+        assert json.loads(archive["header"].tobytes())["version"] == version
         assert 1 <= archive["trail.times"][-1] <= 1.5
     np.testing.assert_allclose(read(solve(lambda t: None, checkpoint=path)), expected, rtol=0, atol=error)
 
 
-def test_a_solution_keeps_its_dense_output_and_events():
-    solution = fs.Solution.load(FORMAT_2 / "solution.npz")
+@each_version
+def test_a_solution_keeps_its_dense_output_and_events(version):
+    solution = fs.Solution.load(DATA / f"format{version}" / "solution.npz")
     np.testing.assert_allclose(solution.t_events[0], SPIKES, rtol=0, atol=1e-6)
     np.testing.assert_allclose(solution.y_events[0], 1, rtol=0, atol=1e-12)
     assert solution.sol(0.3) == pytest.approx(2 - 2 * relaxation(0.7, 1, 0.3), abs=1e-6)
     assert solution.stats.factorisations > 0
 
 
+@each_version
 @pytest.mark.parametrize("method", ["direct", "fft", "soe"])
-def test_a_history_goes_on(method):
-    history, values = fs.History.load(FORMAT_2 / f"history-{method}.npz"), np.cos(np.arange(400))
+def test_a_history_goes_on(version, method):
+    history, values = fs.History.load(DATA / f"format{version}" / f"history-{method}.npz"), np.cos(np.arange(400))
     assert history.count == 300
     for value in values[300:]:
         history.push(value)
