@@ -10,9 +10,11 @@ from .._equations.orders import VariableOrder
 from .._equations.stages import Stages
 from .._run.options import RunOptions
 from .._support.checks import Array
-from .._support.frame import Hook
+from .._support.frame import Hook, LazyHook
 from .._support.team import Team
 from .control import SINGULAR_SHARE
+from .doubts import note_outrun_step, note_singular_start
+from .forcing import look_for_drive, look_for_roughness, mark_singular
 from .layout import Layout
 from .probe import Probe
 from .roots import check_root, check_undershoots, pole_finder
@@ -56,7 +58,6 @@ def _new_probe(equation: Equation, stages: Stages, tableau: Tableau, kinds: int)
     width, order = equation.derivatives.shape[1], equation.variable_order
     length, samples = width * (2 if equation.g else 1) + (kinds if order else 0), tableau.stages + 1
     probe = Probe(
-        is_needed=bool(stages.force or order),
         state=(width,),
         forcing=(length,),
         base=(length,),
@@ -128,6 +129,10 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         step.g, step.free, step.values[levels] = equation.g.frame, np.zeros((count, stride)), step.values[0]
     if equation.variable_order:
         step.read_orders, stages.contraction = Hook(layout.order_reader(memory, stages.times, step.fading)), 1.0
+    step.note_outrun_step = LazyHook(note_outrun_step)
+    if stages.force or equation.variable_order:
+        step.look_at_start, step.look_near_stop = Hook(mark_singular), LazyHook(note_singular_start)
+        step.look_for_roughness, step.look_for_drive = LazyHook(look_for_roughness), LazyHook(look_for_drive)
     if _keeps_its_sign(equation):
         step.signs, step.check_root = np.sign(equation.derivatives[0]), Hook(check_root)
     elif equation.undershot_sign:

@@ -7,9 +7,10 @@ its error fades as the kernel does, so it is judged by what is left of it at the
 import math
 
 from .._linear.interface import size_of
+from .._support.frame import is_set, run
 from .._support.jit import kernel
 from .._support.native import larger, smaller
-from .forcing import is_driven, seen_at
+from .forcing import seen_at
 from .step import CAUTION, EPSILON, GOING, JITTER, OUTGROWN, WRONG_ROOT, Step, agreed
 from .tableau import combine
 
@@ -74,8 +75,9 @@ def _excuse_noise(step: Step, clean_error: float, noise: float) -> None:
     """
     if clean_error >= 0.5 * step.error:
         return
+    run(step.look_for_drive)
     is_driven_by_its_past = len(step.delays) > 0 and not is_growing(step)
-    if is_driven_by_its_past or is_driven(step):
+    if step.probe.is_driven or is_driven_by_its_past:
         step.error, step.noise = larger(clean_error, _NOISY_ERROR), noise
         step.raw_error = larger(step.raw_error - JITTER * noise, step.error)
 
@@ -127,7 +129,7 @@ def estimate(step: Step) -> None:
         step.series_sizes[m] = abs(step.series[step.tops[roughest] * stages + m, roughest])
     step.error, step.raw_error = agreed(step, smaller(larger(error, clean), 1e300)), agreed(step, smaller(raw, 1e300))
     step.noise = 0.0
-    if step.error > _NOISY_ERROR and step.probe.is_needed:
+    if step.error > _NOISY_ERROR and is_set(step.look_for_drive):
         _excuse_noise(step, agreed(step, clean), agreed(step, most_noise))
 
 

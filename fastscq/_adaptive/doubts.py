@@ -53,7 +53,7 @@ def _add_impulse(step: Step, i: int, impulse: float) -> None:
         step.first_impulse = step.first_impulse or step.t + step.shortest
 
 
-@kernel(inner=True)
+@kernel(compact=True)
 def note_outrun_step(step: Step) -> None:
     """For a step that could be no shorter, and missed the tolerance: the memory keeps what it missed of f's integral.
 
@@ -66,7 +66,7 @@ def note_outrun_step(step: Step) -> None:
             _add_impulse(step, i, step.h * abs(stages.slopes[len(stages.times) - 1, i] - stages.slopes[0, i]))
 
 
-@kernel(inner=True)
+@kernel(compact=True)
 def note_singular_start(step: Step) -> None:
     """f is first seen an ulp after a stop. If it goes like (t - stop)^-p, much of its integral lies before that."""
     probe, gap = step.probe, step.earliest - step.absolute

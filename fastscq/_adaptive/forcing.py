@@ -11,12 +11,12 @@ from .._support.callback import invoke
 from .._support.frame import run
 from .._support.jit import kernel
 from .._support.native import larger, smaller
-from .step import CAUTION, EPSILON, JITTER, Step, agreed, copy
+from .step import CAUTION, EPSILON, JITTER, ROUGH, Step, agreed, copy
 
 _GOLDEN = 0.6180339887498949  # gives every column its own weight, so that opposite changes do not cancel
 _MOST_GAIN = 1e100  # with atol=0, a tolerance may be 0
 _SINGULAR_FALL = 1.25  # from the first stage to the last, as t^-0.06 falls
-_FAIR_SHARE = 1e-6
+_FAIR_SHARE = 1e-6  # far above what a smooth input does to an upstroke, and below what it does to a steep response
 NOTABLE = 0.1  # tolerances. A kink leaves several times its estimate, and many kinks add up
 _NOTABLE_SHARE = 3.0  # times rtol: a smaller relative change of the forcing matters to no step, however stiff
 
@@ -110,15 +110,20 @@ def is_rough(step: Step, start: float, length: float) -> bool:
     return notable(step) + noise < CAUTION * abs(top) < np.inf
 
 
-@kernel(inner=True)
-def is_driven(step: Step) -> bool:
-    """Whether the forcing, from the start of the step in hand to its end, explains a fair share of its change."""
+@kernel(compact=True)
+def look_for_roughness(step: Step) -> None:
+    if is_rough(step, step.t, step.h):
+        step.outcome = ROUGH
+
+
+@kernel(compact=True)
+def look_for_drive(step: Step) -> None:
     _set_gains(step)
     _set_base(step, seen_at(step, step.t))
     forced, change = abs(sample(step, seen_at(step, step.end))), 0.0
     for i in range(step.width):
         change = larger(change, abs(step.memory.increments[step.tableau.stages - 1, i]) * step.weights[0, i])
-    return forced > _FAIR_SHARE * agreed(step, change)
+    step.probe.is_driven = forced > _FAIR_SHARE * agreed(step, change)
 
 
 @kernel(inner=True)
@@ -133,7 +138,7 @@ def read_with_free_term(step: Step, t: float) -> None:
     _read(step, t)
 
 
-@kernel(inner=True)
+@kernel(compact=True)
 def mark_singular(step: Step) -> None:
     """For a first step, the columns in which f or g falls as if from infinity."""
     probe, times = step.probe, step.stages.times

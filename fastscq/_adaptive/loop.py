@@ -103,23 +103,23 @@ def _open(step: Step) -> None:
 @kernel(inner=True)
 def _look_ahead(step: Step) -> None:
     """At the forcing of the step in hand, where its stages may not show all."""
-    if step.is_fresh and step.probe.is_needed:
+    if step.is_fresh:
         if step.absolute and not step.failures:
-            doubts.note_singular_start(step)
-        forcing.mark_singular(step)
+            run(step.look_near_stop)
+        run(step.look_at_start)
     elif is_set(step.scan):
         newton.set_states(step)  # a break must be there at these too
         run(step.scan)
 
 
 @kernel(inner=True)
-def _suspicion(step: Step) -> int:
-    """What Python should look for in a step that has failed. A first step fails because of its own start."""
-    if step.is_fresh:
-        return GOING
-    if step.probe.is_needed and forcing.is_rough(step, step.t, step.h):
-        return ROUGH
-    return KINKED if len(step.delays) else GOING
+def _seek_a_break(step: Step) -> None:
+    """Set `outcome` to what Python should look for in a step that has failed. A first step fails at its own start."""
+    step.outcome = GOING
+    if not step.is_fresh:
+        if len(step.delays):
+            step.outcome = KINKED
+        run(step.look_for_roughness)
 
 
 @kernel(inner=True)
@@ -129,13 +129,13 @@ def _may_hide_a_break(step: Step) -> bool:
     Its estimate is too low if it holds a kink, and a pulse in it may be the first of many. Both make its series fall
     slowly.
     """
-    if step.is_fresh or not step.probe.is_needed:
+    if step.is_fresh or not is_set(step.look_for_roughness):
         return False
     sizes, last = step.series_sizes, step.tableau.stages - 1
     tail, middle = sizes[last - 1] + sizes[last], sizes[last // 2] + sizes[last // 2 + 1]
     tail_error = step.raw_error * tail / sizes[last]  # the last term alone vanishes for a kink at certain places
     is_suspect = tail > _SLOW_FALL * middle and tail_error > forcing.NOTABLE
-    return agreed(step, 1.0 if is_suspect else 0.0) > 0 and forcing.is_rough(step, step.t, step.h)
+    return agreed(step, 1.0 if is_suspect else 0.0) > 0
 
 
 @kernel(inner=True)
@@ -241,17 +241,19 @@ def advance(step: Step) -> None:
                 return
         if step.outcome != GOING or (step.error > 1 and not is_least):
             control.after_failure(step)
-            step.outcome = _suspicion(step)
+            _seek_a_break(step)
             continue
         if not is_repeated and _may_hide_a_break(step):
-            step.outcome, step.rejected = ROUGH, step.rejected + 1
+            run(step.look_for_roughness)
+        if step.outcome == ROUGH:
+            step.rejected += 1
             return
         if step.forced >= _MOST_FORCED:
             step.outcome = COLLAPSED
             return
         doubts.note_trust(step)
         if step.error > 1:
-            doubts.note_outrun_step(step)
+            run(step.note_outrun_step)
         control.after_success(step)
         step.cut = np.inf
         if is_set(step.inspect):

@@ -7,7 +7,6 @@ from .._support.views import Floats, Integers
 class Probe(Frame):
     """The forcing is f at a frozen state, then any g, then any varying orders. Times are absolute, unless stated."""
 
-    is_needed: bool  # whether anything depends on t
     # One sample.
     t: float
     state: Floats
@@ -26,6 +25,7 @@ class Probe(Frame):
     before: float
     after: float
     extent: float  # of the samples in which it was the only one
+    is_driven: bool  # whether the forcing explains a fair share of the change in the step in hand
     is_singular: Integers  # for each column, whether the forcing falls from infinity in this first step
     # Pulses, in elapsed time.
     width: float  # of the narrowest so far

@@ -117,6 +117,11 @@ class Step(Frame):
     remembered: int
     # Optional work.
     read_orders: Hook
+    look_at_start: Hook  # of a first step; it and the next three are set only if something depends on t
+    look_near_stop: Hook
+    look_for_roughness: Hook  # sets `outcome` to ROUGH if it finds any
+    look_for_drive: Hook
+    note_outrun_step: Hook
     scan: Hook
     look_back: Hook
     read_past: Hook  # sets the first stage's lagged states for the probe

@@ -4,6 +4,7 @@ Later processes with the same packages, processor and NUMBA_CACHE_DIR load them 
 """
 
 import argparse
+import contextlib
 import itertools
 import tempfile
 import time
@@ -27,6 +28,7 @@ from .._spaces.boundaries import Neumann
 from .._spaces.fem1d import FEM1D
 from .._spaces.matrices import Matrices
 from .._support.cache import cache_folder
+from .._support.errors import SolverError
 
 _INTEGRATORS: tuple[dict[str, Any], ...] = ({}, {"steps": 100}, {"steps": 100, "scheme": NewtonGregory(2, 0.1)})
 _WIDTHS = (1, 2, 3, 4, 5, 8, 40)
@@ -74,6 +76,9 @@ def _ordinary() -> None:
         solve_fde(decay, 0.5, (0, 1), np.ones(width), steps=300, history=history)
     solve_fde(lambda t, y: (t % 0.3 < 0.01) + (0.5 < t < 0.505) - y, 0.5, (0, 1), 0.0)
     solve_fde(lambda t, y: (1 - y[0], y[0] - y[1]), 0.5, (0, 1), np.zeros(2), mass=np.diag([1, 0]))
+    solve_fde(lambda t, y: np.sin(t), 0.1, (1e9, 1e9 + 1), 0.0, rtol=1e-10)  # where the rounding of t matters
+    with contextlib.suppress(SolverError):
+        solve_fde(lambda t, y: y * y, 0.5, (0, 1), 1.0)
     reset = Event(lambda t, y: y[0] - 0.5, reset=lambda t, y: np.ones(30))
     with tempfile.TemporaryDirectory() as folder:
         options: dict[str, Any] = {"delays": 0.3, "events": reset, "checkpoint": f"{folder}/run"}

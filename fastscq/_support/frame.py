@@ -123,6 +123,26 @@ class Hook:
         return _entry_for(work, typing.cast(Any, type(frame))), frame.address
 
 
+class LazyHook(Hook):
+    """A kernel that few runs need. It is compiled when a run first does, so that the others never wait for it."""
+
+    def placed(self, holder: "Frame", word: int) -> Hook:
+        """What to store: this hook if it is compiled, or else one that compiles it and puts it in its own place."""
+        work, frame_class, words, address = self.work, type(holder), holder._words, holder.address
+        if (work, frame_class) in _compiled:
+            return self
+
+        def compile_and_run() -> None:
+            words[word], words[word + 1] = _entry_for(work, typing.cast(Any, frame_class)), address
+            _compiled.add((work, frame_class))
+            _run(words[word], address)
+
+        return Hook(compile_and_run)
+
+
+_compiled: set[tuple[Any, type]] = set()
+
+
 @functools.cache
 def _entry_for(work: Any, frame_class: Any) -> int:
     """A class hashes far faster than its Numba type."""
@@ -209,6 +229,8 @@ def _view_field(name: str, word: int, kind: ViewType) -> tuple[Callable[["Frame"
 
 def _link_field(name: str, word: int, kind: Any) -> tuple[Callable[["Frame"], Any], _Setter]:
     def put_hook(frame: "Frame", hook: Hook | None) -> None:
+        if isinstance(hook, LazyHook):
+            hook = hook.placed(frame, word)
         frame._words[word], frame._words[word + 1] = hook.words(frame) if hook else (0, 0)
         frame._held[name] = hook
 
