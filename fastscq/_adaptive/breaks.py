@@ -6,8 +6,8 @@ Of the samples, the five that a cubic fits worst are kept, and their four gaps a
 
 import numpy as np
 
-from .._support.jit import kernel
-from .._support.native import larger
+from .._jit.kernel import kernel
+from .._jit.native import larger
 from .forcing import sample
 from .probe import Probe
 from .step import EPSILON, Step, copy

@@ -8,9 +8,9 @@ import numpy as np
 from .._equations.equation import Equation
 from .._equations.orders import VariableOrder
 from .._equations.stages import Stages
+from .._jit.frame import Hook, LazyHook
 from .._run.options import RunOptions
 from .._support.checks import Array
-from .._support.frame import Hook, LazyHook
 from .._support.team import Team
 from .control import SINGULAR_SHARE
 from .doubts import note_outrun_step, note_singular_start

@@ -6,10 +6,10 @@ its error fades as the kernel does, so it is judged by what is left of it at the
 
 import math
 
+from .._jit.frame import is_set, run
+from .._jit.kernel import kernel
+from .._jit.native import larger, smaller
 from .._linear.interface import size_of
-from .._support.frame import is_set, run
-from .._support.jit import kernel
-from .._support.native import larger, smaller
 from .forcing import seen_at
 from .step import CAUTION, EPSILON, GOING, JITTER, OUTGROWN, WRONG_ROOT, Step, agreed
 from .tableau import combine

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._equations.equation import Equation
+from .._jit.callback import Callback, checked_result, invoke
+from .._jit.frame import Hook
+from .._jit.kernel import kernel
+from .._jit.native import larger, smaller
 from .._support import checks
-from .._support.callback import Callback, checked_result, invoke
 from .._support.checks import Array
-from .._support.frame import Hook
-from .._support.jit import kernel
-from .._support.native import larger, smaller
 from .step import EPSILON, FULL, LENGTH, START, Step, copy, expand, read_record, write_record
 
 _FIRST_ROOM = 16

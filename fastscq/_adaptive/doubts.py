@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import rgamma
 
 from .._equations.equation import Equation
+from .._jit.frame import run
+from .._jit.kernel import kernel
+from .._jit.native import larger, smaller
 from .._support.checks import Array
 from .._support.errors import AccuracyWarning, warn
-from .._support.frame import run
-from .._support.jit import kernel
-from .._support.native import larger, smaller
 from .control import fading_time, is_growing
 from .forcing import read_with_free_term
 from .pulses import SLACK, WINDOW

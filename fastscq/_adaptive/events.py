@@ -9,11 +9,11 @@ import numpy as np
 
 from .._equations.equation import Equation
 from .._equations.event import Event
+from .._jit.callback import checked_result
 from .._linear.pattern import rough_vector
 from .._run.dense import series_values
 from .._run.integrator import StepError
 from .._support import checks, files
-from .._support.callback import checked_result
 from .._support.checks import Array
 from .conditions import follow
 from .step import EPSILON, HEADER, IS_TRUSTED, Step

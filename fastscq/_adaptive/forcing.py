@@ -5,12 +5,12 @@ A sample of it is one number: about the tolerances by which its change since the
 
 import numpy as np
 
+from .._jit.callback import invoke
+from .._jit.frame import run
+from .._jit.kernel import kernel
+from .._jit.native import larger, smaller
 from .._linear.interface import size_of
 from .._linear.pencil import SCALES
-from .._support.callback import invoke
-from .._support.frame import run
-from .._support.jit import kernel
-from .._support.native import larger, smaller
 from .step import CAUTION, EPSILON, JITTER, ROUGH, Step, agreed, copy
 
 _GOLDEN = 0.6180339887498949  # gives every column its own weight, so that opposite changes do not cancel

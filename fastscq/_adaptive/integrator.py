@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._equations.equation import Equation
+from .._jit.frame import Hook
 from .._run.integrator import Integrator, StepError
 from .._run.options import RunOptions
 from .._run.solution import Solution, Stats
 from .._support import files
 from .._support.checks import Array
 from .._support.errors import StepFault
-from .._support.frame import Hook
 from . import loop, stored
 from .build import new_step
 from .causes import Signs, find_cause

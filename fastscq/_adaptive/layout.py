@@ -12,9 +12,9 @@ import numpy as np
 from .._equations.equation import Equation
 from .._history import modes
 from .._history.product import LANES
+from .._jit.frame import Hook
 from .._support.checks import Array
-from .._support.frame import Hook
-from .._support.memory import require_memory
+from .._support.ram import require_memory
 from .memory import DENSITY, ORDER, SHIFT, TERM_COLUMNS, Memory, work_on_share
 from .tableau import Tableau
 

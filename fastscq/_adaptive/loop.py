@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._support.callback import invoke
-from .._support.frame import is_set, run
-from .._support.jit import kernel
-from .._support.native import fma, larger, smaller
+from .._jit.callback import invoke
+from .._jit.frame import is_set, run
+from .._jit.kernel import kernel
+from .._jit.native import fma, larger, smaller
 from . import control, doubts, forcing, newton, pulses
 from .memory import absorb, has_drifted, prepare, realign, recall, settle
 from .step import (

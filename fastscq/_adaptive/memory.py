@@ -12,10 +12,10 @@ import numpy as np
 
 from .._history.modes import REACH, SLOW
 from .._history.product import LANES, OVERWRITE
-from .._support.frame import Frame, Hook
-from .._support.jit import kernel
-from .._support.native import data_address, fma, larger, smaller
-from .._support.views import ComplexTable, Floats, IntegerTable, Table, as_complex
+from .._jit.frame import Frame, Hook
+from .._jit.kernel import kernel
+from .._jit.native import data_address, fma, larger, smaller
+from .._jit.views import ComplexTable, Floats, IntegerTable, Table, as_complex
 from .tableau import Tableau, multiply
 
 _DRIFT = 2.0**-46  # 64 ulps, which ordinary rounding takes many thousands of steps to reach

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._jit.frame import is_set, run
+from .._jit.kernel import kernel
+from .._jit.native import fma, larger, smaller
 from .._linear.interface import size_of
-from .._support.frame import is_set, run
-from .._support.jit import kernel
-from .._support.native import fma, larger, smaller
 from .memory import operate
 from .step import EPSILON, GOING, NOT_CONVERGED, NOT_FINITE, OUTGROWN, Step, agreed, copy
 from .tableau import combine

@@ -1,7 +1,7 @@
 """The state of the search for what an equation does with t: its forcing, its breaks and its pulses."""
 
-from .._support.frame import Frame, Hook
-from .._support.views import Floats, Integers
+from .._jit.frame import Frame, Hook
+from .._jit.views import Floats, Integers
 
 
 class Probe(Frame):

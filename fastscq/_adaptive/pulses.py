@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._support.jit import kernel
-from .._support.native import larger, smaller
+from .._jit.kernel import kernel
+from .._jit.native import larger, smaller
 from .forcing import is_rough, notable, sample
 from .probe import Probe
 from .step import ROUGH, Step, agreed

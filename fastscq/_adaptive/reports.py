@@ -8,7 +8,7 @@ from .._equations.equation import Equation
 from .._run.dense import DenseOutput
 from .._run.options import ROUNDING, RunOptions
 from .._support.checks import Array
-from .._support.memory import require_memory
+from .._support.ram import require_memory
 from .step import ABSOLUTE_END, HEADER, IS_TRUSTED, LENGTH, START, Step
 
 _LOG_VALUES, _LONGEST_LOG = 2**18, 256

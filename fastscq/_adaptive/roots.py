@@ -8,10 +8,10 @@ component's atol is lowered, since f changes on a smaller scale.
 import numpy as np
 
 from .._equations.equation import Equation
+from .._jit.frame import Hook, run
+from .._jit.kernel import kernel
+from .._jit.native import larger, smaller
 from .._linear.pencil import DIAGONAL
-from .._support.frame import Hook, run
-from .._support.jit import kernel
-from .._support.native import larger, smaller
 from .step import GOING, WRONG_ROOT, Step, agreed, copy
 
 _BELOW_THE_SCALE = 1e-3

@@ -4,11 +4,11 @@ Times count from t0 unless they are called absolute, so that the first steps can
 """
 
 from .._equations.stages import Stages
-from .._support.adapter import Call
-from .._support.frame import Frame, Hook, run
-from .._support.jit import kernel
-from .._support.native import fma
-from .._support.views import ComplexTable, Floats, Integers, Table
+from .._jit.adapter import Call
+from .._jit.frame import Frame, Hook, run
+from .._jit.kernel import kernel
+from .._jit.native import fma
+from .._jit.views import ComplexTable, Floats, Integers, Table
 from .memory import Memory
 from .probe import Probe
 from .tableau import Tableau, combine

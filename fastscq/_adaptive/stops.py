@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._jit.frame import Hook
 from .._run.options import ROUNDING
 from .._support.checks import Array
-from .._support.frame import Hook
 from . import breaks, pulses
 from .delays import Delays
 from .step import EPSILON, Step

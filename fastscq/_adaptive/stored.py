@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .._jit.frame import Frame
 from .._support import files
 from .._support.checks import Array
-from .._support.frame import Frame
 from .step import Step
 
 _OF_STEP = (

@@ -13,11 +13,11 @@ from numba import types
 from numpy.polynomial import legendre
 
 from .._history.product import LANES, OVERWRITE, product_at
+from .._jit.frame import Frame
+from .._jit.kernel import kernel, kernel_address
+from .._jit.native import call_kernel, data_address
+from .._jit.views import Complexes, Floats, Table
 from .._support.checks import Array
-from .._support.frame import Frame
-from .._support.jit import kernel, kernel_address
-from .._support.native import call_kernel, data_address
-from .._support.views import Complexes, Floats, Table
 
 
 class Tableau(Frame):

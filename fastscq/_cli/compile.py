@@ -20,6 +20,7 @@ from .._equations.event import Event
 from .._history.history import History
 from .._history.methods import METHODS
 from .._history.uneven import UnevenHistory
+from .._jit.cache import cache_folder
 from .._operators.sampled import derivative, integral
 from .._rules.schemes import BDF, NewtonGregory
 from .._solvers.diffusion import solve_diffusion
@@ -27,7 +28,6 @@ from .._solvers.ordinary import solve_fde, solve_volterra
 from .._spaces.boundaries import Neumann
 from .._spaces.fem1d import FEM1D
 from .._spaces.matrices import Matrices
-from .._support.cache import cache_folder
 from .._support.errors import SolverError
 
 _INTEGRATORS: tuple[dict[str, Any], ...] = ({}, {"steps": 100}, {"steps": 100, "scheme": NewtonGregory(2, 0.1)})

@@ -17,7 +17,7 @@ from .._solvers.diffusion import solve_diffusion
 from .._spaces.fem1d import FEM1D
 from .._support import files, plots
 from .._support.checks import Array, integer
-from .._support.memory import readable_bytes, require_memory
+from .._support.ram import readable_bytes, require_memory
 
 _TIMES = 10.0 ** np.arange(-6, 1)
 _EQUAL_STEPS = {"steps": 1e6, "history": "auto", "tol": 1e-10}

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bernoulli
 
+from .._jit.kernel import kernel
+from .._jit.native import fma
 from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
 from .._rules.rule import Rule, generating_function, power_residual
 from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.native import fma
 
 NONE, FIRST_STEPS, STARTING_WEIGHTS, REFINED = "none", "first-steps", "starting-weights", "refined"
 _WORTH_COMBINING = 2**12  # steps

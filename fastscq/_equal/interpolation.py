@@ -4,15 +4,15 @@ import functools
 
 import numpy as np
 
+from .._jit.frame import Frame
+from .._jit.kernel import kernel
+from .._jit.native import fma
+from .._jit.views import Floats, Table
 from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
 from .._rules.rule import Rule, finite_order, power_residual
 from .._rules.series import interpolation_polynomial
 from .._support.checks import Array
-from .._support.frame import Frame
-from .._support.jit import kernel
-from .._support.native import fma
-from .._support.views import Floats, Table
 
 
 class Interpolation(Frame):

@@ -14,15 +14,15 @@ from .._history.block import past_vector, push_rows, push_vector
 from .._history.direct import DirectEngine
 from .._history.engine import Engine
 from .._history.methods import choose_method, new_engine, restored_engine
+from .._jit.frame import Frame
+from .._jit.kernel import kernel
+from .._jit.native import fma
+from .._jit.views import Floats, IntegerTable, Table
 from .._rules.asymptotic import AsymptoticSequence
 from .._rules.rule import Rule, finite_order, generating_function, interpolation_rule, power_residual
 from .._rules.scheme import Scheme
 from .._support import files
 from .._support.checks import Array
-from .._support.frame import Frame
-from .._support.jit import kernel
-from .._support.native import fma
-from .._support.views import Floats, IntegerTable, Table
 from . import corrections
 from .corrections import Plan, Start, differenced
 from .interpolation import starting_parts

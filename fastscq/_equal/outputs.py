@@ -6,7 +6,7 @@ import numpy as np
 
 from .._run.options import ROUNDING
 from .._support.checks import Array
-from .._support.memory import require_memory
+from .._support.ram import require_memory
 from .settings import Grid
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._history.block import copy
+from .._jit.kernel import kernel
 from .._rules.rule import finite_order, generating_function
 from .._rules.weights import transient_length
 from .._support import files
 from .._support.checks import MAX_ORDER, Array
-from .._support.jit import kernel
 from . import corrections
 from .corrections import Plan, Start
 from .interpolation import Interpolation, new_interpolation, slowest_root

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._jit.frame import Hook
 from .._linear.given import GivenSolver, Linear
 from .._linear.krylov import gmres
 from .._linear.pattern import Pattern, in_pairs
 from .._linear.pencil import Pencil, new_pencil
 from .._linear.system import is_cheap
 from .._support.checks import Array, as_floats
-from .._support.frame import Hook
 from .diffusion_terms import Terms
 from .nonlinear import Derivative, largest
 

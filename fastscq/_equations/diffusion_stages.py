@@ -8,16 +8,16 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
+from .._jit.frame import Hook, run
+from .._jit.kernel import kernel
+from .._jit.native import larger, smaller
+from .._jit.views import Floats, Table
 from .._linear.interface import size_of
 from .._linear.product import new_product
 from .._linear.system import is_cheap
 from .._spaces.sources import tabulated
 from .._support.checks import Array
 from .._support.errors import StepFault
-from .._support.frame import Hook, run
-from .._support.jit import kernel
-from .._support.native import larger, smaller
-from .._support.views import Floats, Table
 from .diffusion_pencils import OwnMatrices, WholeSystems
 from .diffusion_terms import Terms
 from .lifting import Lifting

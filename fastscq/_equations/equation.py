@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._jit.callback import Callback
 from .._support import checks
-from .._support.callback import Callback
 from .._support.checks import Array
 from .._support.errors import StepFault
 from .._support.team import SOLO, Team

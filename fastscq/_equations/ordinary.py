@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._jit.callback import Callback, checked_result
 from .._linear.pattern import Pattern, in_pairs, rough_vector
 from .._support import checks
-from .._support.callback import Callback, checked_result
 from .._support.checks import Array
 from .equation import Equation
 from .jacobian import SLOPE, STATE, Linearisation

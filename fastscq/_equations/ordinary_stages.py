@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from .._jit.adapter import Call
+from .._jit.callback import Callback, invoke
+from .._jit.frame import Hook, run
+from .._jit.kernel import kernel
+from .._jit.native import larger
+from .._jit.views import Floats, Integers
 from .._linear.pencil import new_pencil
 from .._linear.product import new_product
 from .._linear.system import is_cheap
-from .._support.adapter import Call
-from .._support.callback import Callback, invoke
 from .._support.checks import Array
-from .._support.frame import Hook, run
-from .._support.jit import kernel
-from .._support.native import larger
-from .._support.views import Floats, Integers
 from .jacobian import SLOPE, STATE, Jacobian, Linearisation
 from .stages import Stages
 

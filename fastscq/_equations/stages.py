@@ -1,8 +1,8 @@
 """An equation at all the stages of one implicit step, as compiled code sees it."""
 
+from .._jit.frame import Frame, Hook
+from .._jit.views import Floats, Table
 from .._linear.pencil import Pencil
-from .._support.frame import Frame, Hook
-from .._support.views import Floats, Table
 
 
 class Stages(Frame):

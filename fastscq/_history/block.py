@@ -8,18 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._support.jit import kernel
-from .._support.lanes import NATIVE_LANES
-from .._support.native import (
-    ask_for_room,
-    call_kernel,
-    call_python,
-    data_address,
-    float_view,
-    fma,
-    record_reader,
-    smaller,
-)
+from .._jit.kernel import kernel
+from .._jit.lanes import NATIVE_LANES
+from .._jit.native import ask_for_room, call_kernel, call_python, data_address, float_view, fma, record_reader, smaller
 from .product import ACCUMULATE, TILE_ROWS, product
 
 _INTEGER_FIELDS = (

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from .._support.cache import source_digest
-from .._support.handle import HandleType, Slot, get_value, is_omitted, put_value
-from .._support.jit import kernel
-from .._support.native import float_view
+from .._jit.cache import source_digest
+from .._jit.handle import HandleType, Slot, get_value, is_omitted, put_value
+from .._jit.kernel import kernel
+from .._jit.native import float_view
 from .block import header_at, make_room, past_number, past_vector, push_number, push_vector
 
 _NOT_FINITE = "u must be finite; nothing was pushed"

@@ -11,11 +11,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numba import types
 
+from .._jit.kernel import kernel_address
+from .._jit.lanes import NATIVE_LANES
+from .._jit.native import address_of, aligned_zeros
 from .._support import files
 from .._support.checks import Array
-from .._support.jit import kernel_address
-from .._support.lanes import NATIVE_LANES
-from .._support.native import address_of, aligned_zeros
 from .block import HEADER
 from .product import LANES, product_for
 

@@ -13,11 +13,9 @@ import scipy.fft
 from numba import types
 from rocket_fft import c2r, r2c
 
-from .._rules.weights import transient_length, weight_sequence
-from .._support.checks import Array
-from .._support.jit import kernel, kernel_address
-from .._support.lanes import MOST_LANES, NATIVE_LANES, if_below, lane_numbers, load, multiply_add, spread, store
-from .._support.native import (
+from .._jit.kernel import kernel, kernel_address
+from .._jit.lanes import MOST_LANES, NATIVE_LANES, if_below, lane_numbers, load, multiply_add, spread, store
+from .._jit.native import (
     address_of,
     aligned_zeros,
     array_reader,
@@ -28,6 +26,8 @@ from .._support.native import (
     larger,
     smaller,
 )
+from .._rules.weights import transient_length, weight_sequence
+from .._support.checks import Array
 from .block import ZERO, block_rows, clear, copy, header_at, push_rows, refresh
 from .costs import DIRECT_REACH, fft_levels
 from .direct import BLOCK, DirectEngine, store_and_sum, stored_rows

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._jit.handle import Handle, Slot
+from .._jit.native import address_of
 from .._rules.rule import Rule, generating_function
 from .._rules.scheme import describe, from_description
 from .._support import checks, files
 from .._support.checks import Array
-from .._support.handle import Handle, Slot
-from .._support.native import address_of
 from . import compiled
 from .engine import Engine
 from .methods import METHODS, choose_method, new_engine, restored_engine

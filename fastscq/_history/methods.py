@@ -19,7 +19,7 @@ _MODEST_BYTES = 2**28
 def _storing_class(method: str) -> type[DirectEngine]:
     if method == "direct":
         return DirectEngine
-    from .fft import FftEngine  # loads the FFT library only for those who use it
+    from .fft import FftEngine
 
     return FftEngine
 

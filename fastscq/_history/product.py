@@ -8,10 +8,10 @@ from typing import Any
 
 from numba import config, types
 
-from .._support.jit import kernel, kernel_address
-from .._support.lanes import NATIVE_LANES
-from .._support.native import call_kernel, data_address, larger, smaller
-from .._support.tiles import ACCUMULATE, OVERWRITE, tile
+from .._jit.kernel import kernel, kernel_address
+from .._jit.lanes import NATIVE_LANES
+from .._jit.native import call_kernel, data_address, larger, smaller
+from .._jit.tiles import ACCUMULATE, OVERWRITE, tile
 
 __all__ = ["ACCUMULATE", "LANES", "OVERWRITE", "TILE_ROWS", "product", "product_at", "product_for"]
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._jit.kernel import kernel
+from .._jit.native import address_of, aligned_zeros, float_view, integer_view
 from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.memory import require_memory
-from .._support.native import address_of, aligned_zeros, float_view, integer_view
+from .._support.ram import require_memory
 from .block import ZERO, add_lagged, block_rows, copy, header_at, padded_columns, panel_rows, refresh, scratch_rows
 from .engine import Engine, panel_layout
 from .product import OVERWRITE, TILE_ROWS, product

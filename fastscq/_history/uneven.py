@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._jit.frame import Hook
+from .._jit.handle import Handle, Slot
 from .._support import checks, files
 from .._support.checks import Array
-from .._support.frame import Hook
-from .._support.handle import Handle, Slot
 from . import modes, uneven_step
 from . import uneven_compiled as compiled
 from .uneven_compiled import Track, UnevenHistoryType

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from .._support.cache import source_digest
-from .._support.frame import Frame, Hook, frame_reader, run
-from .._support.handle import HandleType, Slot, get_value, put_value
-from .._support.jit import kernel
-from .._support.native import ask_for_room
-from .._support.views import Floats
+from .._jit.cache import source_digest
+from .._jit.frame import Frame, Hook, frame_reader, run
+from .._jit.handle import HandleType, Slot, get_value, put_value
+from .._jit.kernel import kernel
+from .._jit.native import ask_for_room
+from .._jit.views import Floats
 from .modes import REACH
 from .uneven_step import SHORTEST_STEP, Step, modes_needed, prepare, remembered, take
 

@@ -13,24 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from .._jit.frame import Frame
+from .._jit.kernel import kernel
+from .._jit.lanes import MOST_LANES, NATIVE_LANES, flushed, if_below, lane_sum, load, multiply_add, spread, store
+from .._jit.native import aligned_zeros, smaller
+from .._jit.views import Floats, Table
 from .._support import files
 from .._support.checks import MAX_ORDER, Array
-from .._support.frame import Frame
-from .._support.jit import kernel
-from .._support.lanes import (
-    MOST_LANES,
-    NATIVE_LANES,
-    flushed,
-    if_below,
-    lane_sum,
-    load,
-    multiply_add,
-    spread,
-    store,
-)
-from .._support.memory import require_memory
-from .._support.native import aligned_zeros, smaller
-from .._support.views import Floats, Table
+from .._support.ram import require_memory
 from . import modes
 
 SHORTEST_STEP = 1e-280  # of the span; the rates that a shorter one needs would overflow

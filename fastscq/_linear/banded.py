@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._jit.frame import run
+from .._jit.kernel import kernel
+from .._jit.native import fma, larger, smaller
 from .._support.checks import Array
-from .._support.frame import run
-from .._support.jit import kernel
-from .._support.native import fma, larger, smaller
 from .interface import System, inverse, size_of
 from .pattern import Pattern
 

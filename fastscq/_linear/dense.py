@@ -2,9 +2,9 @@
 
 import scipy.linalg
 
+from .._jit.frame import is_set, run
+from .._jit.kernel import kernel
 from .._support.checks import Array
-from .._support.frame import is_set, run
-from .._support.jit import kernel
 from .interface import System, inverse, size_of
 
 LAPACK_FROM = 64  # unknowns; below this, a call through Python costs more than it saves

@@ -5,9 +5,9 @@ A system holds the factors of several matrices on one pattern, and `which` says 
 
 from typing import TypeAlias
 
-from .._support.frame import Frame, Hook
-from .._support.jit import kernel
-from .._support.views import Complexes, ComplexTable, Floats, Integers, IntegerTable, Table
+from .._jit.frame import Frame, Hook
+from .._jit.kernel import kernel
+from .._jit.views import Complexes, ComplexTable, Floats, Integers, IntegerTable, Table
 
 
 class _System(Frame):

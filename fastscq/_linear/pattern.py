@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._jit.kernel import kernel
 from .._support.checks import Array
-from .._support.jit import kernel
 
 _LARGEST_SHARED = 64
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from .._jit.frame import Frame, Hook, run
+from .._jit.kernel import kernel
+from .._jit.native import larger
+from .._jit.views import ComplexTable, Floats, Integers, Table
 from .._support.checks import Array
-from .._support.frame import Frame, Hook, run
-from .._support.jit import kernel
-from .._support.native import larger
-from .._support.views import ComplexTable, Floats, Integers, Table
 from .interface import ComplexSystem, size_of
 from .pattern import Pattern
 from .system import ITERATED_GROWTH, new_system

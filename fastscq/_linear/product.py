@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._jit.frame import Frame, Hook
+from .._jit.kernel import kernel
+from .._jit.native import fma, larger, smaller
+from .._jit.views import Floats, Integers, Table
 from .._support.checks import Array
-from .._support.frame import Frame, Hook
-from .._support.jit import kernel
-from .._support.native import fma, larger, smaller
-from .._support.views import Floats, Integers, Table
 from .pattern import in_pairs
 
 _MOST_BANDS, _BANDS_AT_ONCE = 49, 3

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._jit.frame import Hook
 from .._support.checks import Array
-from .._support.frame import Hook
 from . import banded, dense, tridiagonal
 from .interface import ComplexSystem, RealSystem, System
 from .pattern import Pattern

@@ -6,10 +6,10 @@ rows and growth are treated as in `banded`.
 
 import numpy as np
 
+from .._jit.frame import run
+from .._jit.kernel import kernel
+from .._jit.native import fma
 from .._support.checks import Array
-from .._support.frame import run
-from .._support.jit import kernel
-from .._support.native import fma
 from .banded import conclude, spread
 from .interface import System, inverse, size_of
 from .pattern import Pattern

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._history.product import TILE_ROWS
+from .._jit.kernel import kernel
+from .._jit.lanes import NATIVE_LANES, load, store
+from .._jit.native import aligned_empty, aligned_zeros, call_kernel, data_address, float_view, prefetch, smaller
 from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.lanes import NATIVE_LANES, load, store
-from .._support.native import aligned_empty, aligned_zeros, call_kernel, data_address, float_view, prefetch, smaller
 from .tables import ACCUMULATE, OVERWRITE, TILE_COLUMNS, WORK_AT_ONCE, Tables, multiply_address
 
 _COLUMNS_AT_ONCE = 16 * TILE_COLUMNS

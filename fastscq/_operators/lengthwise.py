@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._history.product import TILE_ROWS
+from .._jit.kernel import kernel
+from .._jit.lanes import NATIVE_LANES, flushed, load, multiply_add, spread, store
+from .._jit.native import call_kernel, data_address, float_view, larger, smaller
 from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.lanes import NATIVE_LANES, flushed, load, multiply_add, spread, store
-from .._support.native import call_kernel, data_address, float_view, larger, smaller
 from .tables import ACCUMULATE, OVERWRITE, WORK_AT_ONCE, Tables, multiply_address
 
 _BLOCKS_IN_CACHE = 16

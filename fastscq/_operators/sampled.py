@@ -15,7 +15,7 @@ from .._rules.scheme import Scheme, checked_scheme
 from .._rules.schemes import DEFAULT_SCHEME
 from .._support import checks
 from .._support.checks import Array
-from .._support.memory import require_memory
+from .._support.ram import require_memory
 from . import rounded_samples, rounded_times
 from .even import Correction, quadrature
 from .grids import Grid

@@ -8,14 +8,14 @@ from numba import types
 
 from .._history.product import TILE_ROWS
 from .._history.recurrence import recurrence_for
+from .._jit import tiles
+from .._jit.kernel import kernel, kernel_address
+from .._jit.lanes import MOST_LANES, NATIVE_LANES
+from .._jit.native import aligned_zeros, smaller
 from .._rules.exponentials import rounded_horizon
 from .._rules.generating import GeneratingFunction
 from .._rules.weights import weights
-from .._support import tiles
 from .._support.checks import Array
-from .._support.jit import kernel, kernel_address
-from .._support.lanes import MOST_LANES, NATIVE_LANES
-from .._support.native import aligned_zeros, smaller
 
 _TILE_VECTORS = 5 if NATIVE_LANES == MOST_LANES else 3  # the wider vectors come with twice the registers
 TILE_COLUMNS = _TILE_VECTORS * NATIVE_LANES

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._history import modes
 from .._history.uneven_step import SHORTEST_STEP, Step, modes_needed, new_step, prepare, remembered, take, unit_of_sums
+from .._jit.kernel import kernel
+from .._jit.native import data_address, float_view
 from .._support import checks
 from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.native import data_address, float_view
 
 _VALUES_AT_ONCE = 2**14  # in cache, and between two chances for Ctrl-C
 

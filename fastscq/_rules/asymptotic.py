@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import rgamma
 
+from .._jit.kernel import kernel
+from .._jit.native import fma
 from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.native import fma
 from . import series
 
 _DEGREE = 10

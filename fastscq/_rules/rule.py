@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support import checks
 from .._support.checks import Array
-from .._support.memory import require_memory
+from .._support.ram import require_memory
 from . import conditions, series, starting
 from .asymptotic import AsymptoticSequence
 from .exponentials import ExponentialFit

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support import checks, plots
 from .._support.checks import Array
-from .._support.memory import require_memory
+from .._support.ram import require_memory
 from .generating import GeneratingFunction
 from .scheme import Scheme, checked_scheme
 from .winding import Locus

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._jit.kernel import kernel
 from .._support.checks import MAX_STEPS, Array
-from .._support.jit import kernel
-from .._support.memory import require_memory
+from .._support.ram import require_memory
 from .asymptotic import AsymptoticSequence, Term, inverse_transform
 from .generating import GeneratingFunction, is_whole, on_circle
 

@@ -21,13 +21,13 @@ from .._equations.event import Events
 from .._equations.multiterm import MultiTerm
 from .._equations.orders import Alpha, VariableOrder, component_blocks, highest_order
 from .._equations.ordinary import Functions, OrdinaryEquation, checked_state
+from .._jit.callback import checked_result
 from .._rules.scheme import Scheme
 from .._rules.schemes import DEFAULT_SCHEME
 from .._run.options import RunOptions
 from .._run.run import solve
 from .._run.solution import Solution
 from .._support import checks
-from .._support.callback import checked_result
 from .._support.checks import Array
 from .choice import ATOL, AUTO, RTOL, TOL, Correction, require_one_kind, trial_times
 

@@ -5,9 +5,9 @@ import functools
 import numpy as np
 from numpy.polynomial import legendre
 
+from .._jit.kernel import kernel
+from .._jit.native import fma
 from .._support.checks import Array
-from .._support.jit import kernel
-from .._support.native import fma
 
 
 class Element:

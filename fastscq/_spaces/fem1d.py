@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._support import checks
 from .._support.checks import Array
 from .._support.errors import AccuracyWarning, warn
-from .._support.memory import require_memory
+from .._support.ram import require_memory
 from .boundaries import Boundary, Dirichlet, Robin
 from .element import Element, element, integrate
 from .space import Condition, Forms, Space, require_real, row_sums, vector_in

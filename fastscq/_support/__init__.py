@@ -1,5 +1,1 @@
-"""Compilation, argument checks, errors, files and plots: what every layer uses."""
-
-from . import internals
-
-internals.require_all()
+"""Argument checks, errors, files, the guard on RAM, ranks and plots: plain Python that every layer uses."""

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from references import METHODS, SCHEMES
 
 import fastscq as fs
-from fastscq._support import memory
+from fastscq._support import ram
 
 each_method = pytest.mark.parametrize("method", METHODS)
 BOUNDARIES = [length + offset for length in (4, 16, 24, 32, 64, 256, 512, 2048) for offset in (-1, 0, 1)]
@@ -165,8 +165,8 @@ def test_compiled_code_can_catch_a_full_history(method, value):
 
 def test_compiled_code_can_catch_a_history_that_cannot_grow(monkeypatch):
     history = fs.History(fs.BDF(1).rule(0.5), method="direct")
-    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
-    monkeypatch.setattr(memory, "available_bytes", lambda: 0)
+    monkeypatch.setattr(ram, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(ram, "available_bytes", lambda: 0)
     assert _push_until_refused(history, 1.0) == 255
     with pytest.raises(MemoryError, match="'soe'"):
         _sum_of_ones(history, 1)

@@ -10,7 +10,7 @@ from references import DATA
 from scipy.special import erfcx, gamma
 
 import fastscq as fs
-from fastscq._support import memory
+from fastscq._support import ram
 
 STORED = DATA / "format2" / "uneven-history.npz"
 
@@ -168,8 +168,8 @@ def _is_taken(history, t, u):
 
 def test_compiled_code_can_catch_what_is_refused(monkeypatch):
     history = fs.UnevenHistory(0.5, (0, 1), 1.0)
-    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
-    monkeypatch.setattr(memory, "available_bytes", lambda: 0)
+    monkeypatch.setattr(ram, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(ram, "available_bytes", lambda: 0)
     refused = [(0.0, 1.0), (2.0, 1.0), (np.nan, 1.0), (0.5, np.nan), (1e-300, 1.0), (1e-100, 1.0)]
     assert not any(_is_taken(history, t, u) for t, u in refused)
     with pytest.raises(MemoryError, match="bytes"):

@@ -58,9 +58,7 @@ def test_extra_arguments_reach_f_and_jac(prepare):
 )
 def test_a_compiled_f_runs_without_python_and_compiles_no_loop(f, y0, args, monkeypatch):
     compiled, calls = numba.njit(f), []
-    monkeypatch.setattr(
-        "fastscq._support.callback.checked_result", lambda *call: calls.append(call) or np.asarray(call[1])
-    )
+    monkeypatch.setattr("fastscq._jit.callback.checked_result", lambda *call: calls.append(call) or np.asarray(call[1]))
     assert np.ravel(fs.solve_fde(compiled, 0.5, (0, 1), y0, steps=1000, args=args).y[-1])[-1] == pytest.approx(
         erfcx(1), abs=1e-6
     )

@@ -221,7 +221,7 @@ def test_a_checkpoint_resumes_bit_for_bit(tmp_path, options):
 
 def test_modes_that_cannot_fit_are_refused_before_any_step(monkeypatch):
     space, calls = fs.FEM1D(np.linspace(0, 1, 100_001)), []
-    monkeypatch.setattr("fastscq._support.memory.available_bytes", lambda: 5e7)
+    monkeypatch.setattr("fastscq._support.ram.available_bytes", lambda: 5e7)
     with pytest.raises(MemoryError, match="100001 unknowns"):
         fs.solve_diffusion(space, 0.5, (0, 1), 1.0, source=lambda x, t: calls.append(t) or 0.0, t_eval=[1])
     assert len(calls) <= 1

@@ -12,7 +12,7 @@ from references import run_python
 from scipy.special import erfcx
 
 import fastscq as fs
-from fastscq._support.callback import Callback
+from fastscq._jit.callback import Callback
 
 RATE = 1.0
 
@@ -79,7 +79,7 @@ def test_a_function_that_raises_leaks_nothing():
         """
         import contextlib, numba
         from numba.core.runtime import rtsys
-        from fastscq._support.callback import Callback
+        from fastscq._jit.callback import Callback
 
         @numba.njit
         def f(t, y):
@@ -101,7 +101,7 @@ def test_a_function_that_raises_leaks_nothing():
 def test_adapters_that_different_processes_cached_are_told_apart(tmp_path):
     code = """
         import numba
-        from fastscq._support.callback import Callback
+        from fastscq._jit.callback import Callback
         functions = [numba.njit(lambda t: 2.5), numba.njit(lambda t: 7)]
         calls = [Callback("g", functions[index], (), None, (), float) for index in {}]
         print(*(call(0.0)[0] for call in calls))

@@ -22,9 +22,9 @@ def empty_cache(tmp_path):
     return os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
 
 
-def test_only_the_support_package_reaches_into_numba():
+def test_only_the_jit_package_reaches_into_numba():
     private = re.compile(r"\bnumba\.(core|np|cpython|misc)\b|\bllvmlite\b|\bcgutils\b|\b_numba_type_\b|\b_nrt\b")
-    files = [file for file in PACKAGE.rglob("[!.]*.py") if "_support" not in file.parts]
+    files = [file for file in PACKAGE.rglob("[!.]*.py") if "_jit" not in file.parts]
     assert [file.name for file in files if private.search(file.read_text())] == []
 
 

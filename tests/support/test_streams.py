@@ -9,7 +9,7 @@ import pytest
 from scipy.special import erfcx
 
 import fastscq as fs
-from fastscq._support import notice
+from fastscq._jit import notice
 
 
 class _Broken(io.StringIO):

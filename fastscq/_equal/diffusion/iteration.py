@@ -5,10 +5,10 @@ The step's unknown d makes the operator known + lead d, and the state mean + wei
 
 import numpy as np
 
-from ..._support.frame import Frame, Hook, is_set, run
-from ..._support.jit import kernel
-from ..._support.native import fma, larger
-from ..._support.views import Floats, Integers
+from ..._jit.frame import Frame, Hook, is_set, run
+from ..._jit.kernel import kernel
+from ..._jit.native import fma, larger
+from ..._jit.views import Floats, Integers
 from .system import LARGEST, Vectors
 
 SOLVED, WANTS_SLOPES, CROSSES_ZERO, GIVEN_UP = range(4)

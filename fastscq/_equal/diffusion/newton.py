@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._equations.nonlinear import Derivative, Nonlinear, largest
+from ..._jit.frame import Hook
 from ..._linear.given import Linear
 from ..._linear.krylov import gmres
 from ..._linear.product import new_product
 from ..._support.checks import Array
 from ..._support.errors import StepFault
-from ..._support.frame import Hook
 from . import iteration
 from .iteration import AT_ZERO, IS_COUPLED, RINGING, SLOW, STALE, STALLED, Iteration, Progress, is_done
 from .system import System, Vectors, not_finite

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..._equations.diffusion import DiffusionEquation
+from ..._jit.frame import Hook
 from ..._rules.rule import interpolation_rule
 from ..._run.integrator import StepError
 from ..._spaces.sources import tabulated
 from ..._support import files
 from ..._support.checks import Array, as_floats
 from ..._support.errors import StepFault
-from ..._support.frame import Hook
 from .. import corrections
 from ..corrections import Forcing, Plan, Start
 from ..interpolation import prime, starting_parts

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..._equations.diffusion_terms import Terms
+from ..._jit.frame import Frame, Hook, run
+from ..._jit.kernel import kernel
+from ..._jit.native import fma
+from ..._jit.views import Floats
 from ..._linear.pattern import Pattern, rough_vector
 from ..._linear.product import Product, new_product
 from ..._linear.system import DIRECT_GROWTH, is_cheap, new_system
 from ..._support.checks import Array, as_floats
 from ..._support.errors import StepFault
-from ..._support.frame import Frame, Hook, run
-from ..._support.jit import kernel
-from ..._support.native import fma
-from ..._support.views import Floats
 
 # The errors of one solve, relative to a rough result, above which it is balanced, is iterated, and is refused.
 _BALANCED_ABOVE, _ITERATED_ABOVE, _REFUSED_ABOVE = 1e-13, 1e-9, 1e-2

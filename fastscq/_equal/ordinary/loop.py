@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..._history.block import copy, past_narrow, push_narrow
-from ..._support.adapter import Call
-from ..._support.callback import invoke
-from ..._support.frame import Frame, Hook, is_set, run
-from ..._support.jit import kernel
-from ..._support.native import fma, larger
-from ..._support.views import Floats, Integers, Table, with_columns
+from ..._jit.adapter import Call
+from ..._jit.callback import invoke
+from ..._jit.frame import Frame, Hook, is_set, run
+from ..._jit.kernel import kernel
+from ..._jit.native import fma, larger
+from ..._jit.views import Floats, Integers, Table, with_columns
 from ..interpolation import Interpolation, take
 from ..operator import ENGINE, OperatorState, close_step, complete_table, move_table, open_step
 from ..stepper import STEP, STOP

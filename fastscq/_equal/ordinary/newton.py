@@ -8,16 +8,16 @@ import numpy as np
 
 from ..._equations import jacobian as form
 from ..._equations.jacobian import Jacobian
+from ..._jit.adapter import Call
+from ..._jit.callback import invoke
+from ..._jit.frame import Frame, Hook, run
+from ..._jit.kernel import kernel
+from ..._jit.native import fma, larger, smaller
+from ..._jit.views import Floats, Integers, Table, with_columns
 from ..._linear.interface import RealSystem
 from ..._linear.pattern import Pattern
 from ..._linear.system import ITERATED_GROWTH, WIDEST_BAND, new_system
-from ..._support.adapter import Call
-from ..._support.callback import invoke
 from ..._support.checks import Array
-from ..._support.frame import Frame, Hook, run
-from ..._support.jit import kernel
-from ..._support.native import fma, larger, smaller
-from ..._support.views import Floats, Integers, Table, with_columns
 
 SOLVED, NOT_FINITE, NOT_CONVERGED, WRONG_BRANCH = range(4)
 NARROW = 4  # up to this size, loops are unrolled and the matrix is inverted

@@ -11,7 +11,7 @@ import numpy as np
 from ..._rules.rule import finite_order
 from ..._run.integrator import StepError
 from ..._support.checks import Array
-from ..._support.memory import require_memory
+from ..._support.ram import require_memory
 from .. import corrections
 from ..corrections import Plan, Start
 from ..operator import Operator

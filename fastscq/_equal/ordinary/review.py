@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..._support.frame import Frame, Hook, run
-from ..._support.jit import kernel
-from ..._support.native import fma, larger
-from ..._support.views import Table
+from ..._jit.frame import Frame, Hook, run
+from ..._jit.kernel import kernel
+from ..._jit.native import fma, larger
+from ..._jit.views import Table
 from .newton import BASE, DAMPING, GAIN, GUESS, NEXT, NOISE, SOLVED, VALUE, Newton, Y, evaluate, largest_size
 
 # The rows of `rows`. AHEAD is the next guess. A miss is how far a state is from its prediction:

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._jit.frame import Hook
 from ..._support.checks import Array
 from ..._support.errors import AccuracyWarning, warn
-from ..._support.frame import Hook
 from .newton import BASE, GAIN, NEXT, SOLVED, WRONG_BRANCH, Newton, solved
 from .review import LAST, ROOT, ROOT_SLOPE, STATE, Review, inspect
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..._support.adapter import Call
-from ..._support.callback import Callback, invoke
+from ..._jit.adapter import Call
+from ..._jit.callback import Callback, invoke
+from ..._jit.frame import Frame
+from ..._jit.kernel import kernel
+from ..._jit.views import Table
 from ..._support.checks import Array
-from ..._support.frame import Frame
-from ..._support.jit import kernel
-from ..._support.views import Table
 
 
 class _Samples(Frame):

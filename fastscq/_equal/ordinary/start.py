@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse
 
 from ..._equations.jacobian import STATE, Jacobian
+from ..._jit.adapter import Call
+from ..._jit.frame import Hook
 from ..._linear.pattern import Pattern, dense_pattern
 from ..._operators.corrections import fitted_polynomial
 from ..._rules.rule import finite_order, interpolation_rule
-from ..._support.adapter import Call
 from ..._support.checks import Array
-from ..._support.frame import Hook
-from ..._support.memory import require_memory
+from ..._support.ram import require_memory
 from .. import corrections
 from ..corrections import Plan, Start
 from . import newton

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._jit.frame import Hook
 from ..._rules.rule import finite_order, interpolation_rule
 from ..._run.integrator import StepError
 from ..._support.checks import Array
 from ..._support.errors import StabilityWarning, warn
-from ..._support.frame import Hook
 from .. import corrections
 from ..corrections import Forcing, Start
 from ..interpolation import prime, starting_parts

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-from . import adapter, checks
+from .._support import checks
+from .._support.checks import Array
+from . import adapter
 from .adapter import Call
-from .checks import Array
 from .frame import Hook, run
-from .jit import kernel
+from .kernel import kernel
 
 
 @kernel(inline=True)

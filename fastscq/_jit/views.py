@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.core.typing import templates
 from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, models, register_model
 
-from .checks import Array
+from .._support.checks import Array
 
 _WORD = ir.IntType(64)
 _ADDRESS, _LENGTH, _COLUMNS = range(3)

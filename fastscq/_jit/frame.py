@@ -27,8 +27,8 @@ from numba.extending import (
     unbox,
 )
 
-from .checks import Array
-from .jit import kernel, kernel_address
+from .._support.checks import Array
+from .kernel import kernel, kernel_address
 from .native import call_python, emit_call
 from .views import ViewType, packed
 

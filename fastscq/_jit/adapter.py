@@ -16,7 +16,7 @@ from numba.core.errors import NumbaError
 from numba.extending import intrinsic, models, overload, register_model
 
 from .frame import Frame, FrameType, Hook, load_field
-from .jit import kernel
+from .kernel import kernel
 from .native import emit_array, emit_call
 from .views import Floats, Integers, as_complex
 

@@ -21,8 +21,8 @@ from numba.extending import (
     unbox,
 )
 
-from . import checks
-from .checks import Array
+from .._support import checks
+from .._support.checks import Array
 from .native import address_of, complexes_at, floats_at, integers_at
 
 _INLINED = {"strict": False, "jit_options": {"forceinline": True}}

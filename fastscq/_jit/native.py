@@ -12,7 +12,7 @@ from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .checks import Array
+from .._support.checks import Array
 from .views import ViewType, packed
 
 _NO_ROOM = "this history has no memory left to grow into; use fewer unknowns, or for a History the method 'soe'"
