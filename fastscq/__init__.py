@@ -1,9 +1,9 @@
 """Fast fractional calculus by shifted convolution quadrature."""
 
 from ._equations.event import Event
-from ._equations.multiterm import MultiTerm
 from ._history.history import History
 from ._history.uneven import UnevenHistory
+from ._memory.multiterm import MultiTerm
 from ._operators.sampled import derivative, integral
 from ._rules.custom import Multistep, Rational
 from ._rules.schemes import (

@@ -8,7 +8,19 @@ import fastscq
 
 PACKAGE = Path(fastscq.__file__).parent
 LAYERS = [
-    *("_support", "_jit", "_linear", "_rules", "_history", "_operators", "_spaces", "_equations", "_run", "_adaptive"),
+    *(
+        "_support",
+        "_jit",
+        "_linear",
+        "_rules",
+        "_history",
+        "_memory",
+        "_operators",
+        "_spaces",
+        "_equations",
+        "_run",
+        "_adaptive",
+    ),
     *("_equal", "_solvers", "__init__.py", "_cli", "__main__.py"),
 ]
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._equations.equation import Equation
-from .._equations.orders import VariableOrder
 from .._equations.stages import Stages
 from .._jit.frame import Hook, LazyHook
+from .._memory.blocks import VariableOrder
 from .._run.options import RunOptions
 from .._support.checks import Array
 from .._support.team import Team

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._equations.equation import Equation
 from .._equations.event import Event, checked_events
-from .._equations.orders import per_component
+from .._memory.blocks import per_component
 from .._run.options import RunOptions, checked_flag
 from .._support import checks
 from .._support.checks import Array

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._jit.callback import Callback
+from .._memory.blocks import Block, VariableOrder
 from .._support import checks
 from .._support.checks import Array
 from .._support.errors import StepFault
 from .._support.team import SOLO, Team
-from .orders import Block, VariableOrder
 from .stages import Stages
 
 

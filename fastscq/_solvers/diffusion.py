@@ -13,9 +13,9 @@ from .._adaptive.settings import Control
 from .._equal.diffusion.stepper import PdeStepper
 from .._equal.integrator import EqualIntegrator
 from .._equal.settings import Settings
-from .._equations.diffusion import DiffusionEquation
+from .._equations.diffusion.equation import DiffusionEquation
 from .._equations.event import Events
-from .._equations.multiterm import MultiTerm, terms_of
+from .._memory.multiterm import MultiTerm, terms_of
 from .._rules.scheme import Scheme, describe
 from .._rules.schemes import DEFAULT_SCHEME
 from .._run.options import RunOptions

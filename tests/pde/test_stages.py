@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 import fastscq as fs
-from fastscq._equations.diffusion import DiffusionEquation
+from fastscq._equations.diffusion.equation import DiffusionEquation
 
 SHIFTS = np.array([[2 + 1j], [3 + 0.5j]])
 PARTICLE = fs.FEM1D(

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._equations.nonlinear import largest
+from ..._equations.diffusion.nonlinear import largest
 from ..._spaces.element import element
 from ..._support.checks import Array
 from ..._support.team import SOLO, Team

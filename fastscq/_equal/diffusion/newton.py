@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._equations.nonlinear import Derivative, Nonlinear, largest
+from ..._equations.diffusion.nonlinear import Derivative, Nonlinear, largest
 from ..._jit.frame import Hook
 from ..._linear.given import Linear
 from ..._linear.krylov import gmres

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from ..._equations.diffusion_terms import Terms
+from ..._equations.diffusion.terms import Terms
 from ..._linear.krylov import norm
 from ..._linear.pattern import rough_vector
 from ..._support.checks import Array

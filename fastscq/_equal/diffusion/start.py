@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from ..._equations.diffusion_terms import Terms
+from ..._equations.diffusion.terms import Terms
 from ..._operators.corrections import fitted_polynomial
 from ..._rules.rule import finite_order, interpolation_rule
 from ..._run.integrator import StepError

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._equations.diffusion import DiffusionEquation
+from ..._equations.diffusion.equation import DiffusionEquation
 from ..._jit.frame import Hook
 from ..._rules.rule import interpolation_rule
 from ..._run.integrator import StepError

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._equations.diffusion_terms import Terms
+from ..._equations.diffusion.terms import Terms
 from ..._jit.frame import Frame, Hook, run
 from ..._jit.kernel import kernel
 from ..._jit.native import fma

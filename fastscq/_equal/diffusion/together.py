@@ -7,7 +7,7 @@ import functools
 
 import numpy as np
 
-from ..._equations.nonlinear import Derivative, largest
+from ..._equations.diffusion.nonlinear import Derivative, largest
 from ..._linear.krylov import gmres
 from ..._support.checks import Array
 from ..._support.errors import StepFault

@@ -6,8 +6,8 @@ rounding of y. A complex state is solved as its real and imaginary parts, so f n
 
 import numpy as np
 
-from ..._equations import jacobian as form
-from ..._equations.jacobian import Jacobian
+from ..._equations.ordinary import jacobian as form
+from ..._equations.ordinary.jacobian import Jacobian
 from ..._jit.adapter import Call
 from ..._jit.callback import invoke
 from ..._jit.frame import Frame, Hook, run

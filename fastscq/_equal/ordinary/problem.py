@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._equations.orders import Block
-from ..._equations.ordinary import OrdinaryEquation
+from ..._equations.ordinary.equation import OrdinaryEquation
+from ..._memory.blocks import Block
 from ..._rules.conditions import has_stable_weights
 from ..._rules.rule import generating_function
 from ..._rules.scheme import GENERIC_ALPHA, Scheme

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import scipy.sparse
 
-from ..._equations.jacobian import STATE, Jacobian
+from ..._equations.ordinary.jacobian import STATE, Jacobian
 from ..._jit.adapter import Call
 from ..._jit.frame import Hook
 from ..._linear.pattern import Pattern, dense_pattern

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..._equations import jacobian as form
-from ..._equations.ordinary import OrdinaryEquation
+from ..._equations.ordinary import jacobian as form
+from ..._equations.ordinary.equation import OrdinaryEquation
 from ..._support.checks import Array
 from ..._support.errors import StabilityWarning, warn
 from ..settings import Grid

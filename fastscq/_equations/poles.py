@@ -1,29 +1,23 @@
-"""What goes wrong where elements undershoot: a pole of the nonlinear term just beyond zero, or growth beyond it.
-
-All functions are collective.
-"""
+"""A pole of f just beyond zero, which a solution that undershoots must not cross."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from .._support.checks import Array
-from .._support.errors import StepFault
 from .._support.team import Team
-from .nonlinear import Nonlinear
 
 _NEAREST = 1e-30  # of a value: a pole is looked for from there on
 _HALVINGS = 24  # of those decades, which comes within 1e-5 of the pole
 _POLE = 100.0  # times the bend halfway
 _SMOOTH = (0.55, 0.9)  # the bend at a quarter, over that halfway: 0.75 for a square and 0.625 for a cube
 _ROUNDING = 1e-13
-_UNDERSHOOT = 0.1  # of the largest value: the failure of a run with less has another cause
 
 
 def poles_passed(
     f: Callable[[Array], Array], state: Array, is_across: Array, team: Team, is_pointwise: bool = True
 ) -> Array:
-    """For each unknown that `is_across` zero and beyond a pole of f, that pole's size; otherwise 0.
+    """For each unknown that `is_across` zero and beyond a pole of f, that pole's size; otherwise 0. It is collective.
 
     Saturating kinetics such as -u / (K + u) holds an undershoot back before -K, however narrow that barrier is. A step
     that jumps it finds a false solution with a small error, where the term drives the value on.
@@ -52,17 +46,3 @@ def poles_passed(
         is_driven = bend(middle) < -_ROUNDING * np.abs(at_zero)
         held, driven = np.where(is_driven, held, middle), np.where(is_driven, middle, driven)
     return np.where(is_suspect & (bend(driven) < -_POLE * np.abs(half)), driven * np.abs(state), poles)
-
-
-def coarse_front(term: Nonlinear, state: Array, sign: float, size: float) -> StepFault | None:
-    """For a failed run whose data all has this sign and size: whether a value across zero has caused the failure."""
-    team, is_growing = term.team, sign * term.uncounted(state) < 0
-    farthest, own_side = team.max([(-sign * state[is_growing]).max(initial=0), (sign * state).max(initial=0)])
-    if farthest <= _UNDERSHOOT * max(own_side, size) or team.any((sign * term.uncounted(0 * state) < 0).any()):
-        return None
-    clipped = f"numpy.{'maximum' if sign > 0 else 'minimum'}(u, 0)"
-    return StepFault(
-        f"u has reached {-sign * farthest:.3g}, although the equation keeps its sign. The mesh is too coarse for a "
-        "front, so the elements undershoot ahead of it, and nonlinear makes that grow",
-        f"refine the mesh until the front spans several elements, or apply nonlinear to {clipped}",
-    )

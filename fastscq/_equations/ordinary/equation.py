@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._jit.callback import Callback, checked_result
-from .._linear.pattern import Pattern, in_pairs, rough_vector
-from .._support import checks
-from .._support.checks import Array
-from .equation import Equation
+from ..._jit.callback import Callback, checked_result
+from ..._linear.pattern import Pattern, in_pairs, rough_vector
+from ..._memory.blocks import Block, VariableOrder, highest_order
+from ..._support import checks
+from ..._support.checks import Array
+from ..equation import Equation
+from ..poles import poles_passed
+from ..stages import Stages
 from .jacobian import SLOPE, STATE, Linearisation
 from .mass import checked_mass, checked_square, constraints_of, require_consistent, separated
-from .orders import Block, VariableOrder, highest_order
-from .ordinary_stages import ordinary_stages
-from .stages import Stages
-from .undershoot import poles_passed
+from .stages import ordinary_stages
 
 _RIGHT_JACOBIAN = 1e-3  # a relative error that central differences cannot cause
 _ROUNDING = 1e-14

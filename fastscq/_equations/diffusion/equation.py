@@ -5,22 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from .._linear.pattern import rough_vector
-from .._spaces.fem1d import given_values
-from .._spaces.sources import tabulated
-from .._spaces.space import Space, state_in
-from .._support import checks
-from .._support.checks import Array
-from .._support.errors import StepFault
-from .diffusion_stages import diffusion_stages
-from .diffusion_terms import Terms
-from .equation import Equation, checked_derivatives
+from ..._linear.pattern import rough_vector
+from ..._memory.blocks import Block, VariableOrder
+from ..._memory.multiterm import MultiTerm, terms_of
+from ..._spaces.fem1d import given_values
+from ..._spaces.sources import tabulated
+from ..._spaces.space import Space, state_in
+from ..._support import checks
+from ..._support.checks import Array
+from ..._support.errors import StepFault
+from ..equation import Equation, checked_derivatives
+from ..poles import poles_passed
+from ..stages import Stages
+from .fronts import coarse_front
 from .lifting import Lifting
-from .multiterm import MultiTerm, terms_of
 from .nonlinear import Nonlinear
-from .orders import Block, VariableOrder
-from .stages import Stages
-from .undershoot import coarse_front, poles_passed
+from .stages import diffusion_stages
+from .terms import Terms
 
 _UNKNOWNS_PER_WORKER = 8192  # with fewer, handing work over costs more than a thread saves
 _MOST_DEFAULT_WORKERS = 8

@@ -8,8 +8,8 @@ w stays bounded.
 import numpy as np
 import scipy.sparse
 
-from .._linear.sparse import factorised
-from .._support.checks import Array
+from ..._linear.sparse import factorised
+from ..._support.checks import Array
 
 _FADED = 1e-30
 

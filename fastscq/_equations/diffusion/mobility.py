@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._spaces.fem1d import FEM1D, conduction_of
-from .._support import checks
-from .._support.checks import Array
-from .._support.errors import StepFault
+from ..._spaces.fem1d import FEM1D, conduction_of
+from ..._support import checks
+from ..._support.checks import Array
+from ..._support.errors import StepFault
 from .nonlinear import DIFFERENCE, SLIGHT, largest
 
 _ROUNDING, _PROBES = 1e-13, 32

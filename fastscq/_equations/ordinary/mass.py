@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._linear.sparse import factorised
-from .._support import checks
-from .._support.checks import Array
+from ..._linear.sparse import factorised
+from ..._support import checks
+from ..._support.checks import Array
 
 _LARGEST_RANK_TEST = 1000
 _DEPENDENT = 1e-13

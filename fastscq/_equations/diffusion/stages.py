@@ -8,20 +8,20 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from .._jit.frame import Hook, run
-from .._jit.kernel import kernel
-from .._jit.native import larger, smaller
-from .._jit.views import Floats, Table
-from .._linear.interface import size_of
-from .._linear.product import new_product
-from .._linear.system import is_cheap
-from .._spaces.sources import tabulated
-from .._support.checks import Array
-from .._support.errors import StepFault
-from .diffusion_pencils import OwnMatrices, WholeSystems
-from .diffusion_terms import Terms
+from ..._jit.frame import Hook, run
+from ..._jit.kernel import kernel
+from ..._jit.native import larger, smaller
+from ..._jit.views import Floats, Table
+from ..._linear.interface import size_of
+from ..._linear.product import new_product
+from ..._linear.system import is_cheap
+from ..._spaces.sources import tabulated
+from ..._support.checks import Array
+from ..._support.errors import StepFault
+from ..stages import Stages
 from .lifting import Lifting
-from .stages import Stages
+from .pencils import OwnMatrices, WholeSystems
+from .terms import Terms
 
 _DIRECT = 1e-9  # the contraction of a direct solve
 _TYPICAL_ROUNDING = 2e-17

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._jit.adapter import Call
-from .._jit.callback import Callback, checked_result, invoke
-from .._jit.frame import Frame, Hook
-from .._jit.kernel import kernel
-from .._jit.native import larger
-from .._jit.views import Floats, Integers, Table
-from .._linear.pattern import Pattern, dense_pattern, in_pairs, rough_vector
-from .._support import checks
-from .._support.checks import Array
-from .._support.errors import warn
-from .._support.ram import require_memory
+from ..._jit.adapter import Call
+from ..._jit.callback import Callback, checked_result, invoke
+from ..._jit.frame import Frame, Hook
+from ..._jit.kernel import kernel
+from ..._jit.native import larger
+from ..._jit.views import Floats, Integers, Table
+from ..._linear.pattern import Pattern, dense_pattern, in_pairs, rough_vector
+from ..._support import checks
+from ..._support.checks import Array
+from ..._support.errors import warn
+from ..._support.ram import require_memory
 from .mass import checked_square, constraints_of
 
 _DIFFERENCE = 1.5e-8

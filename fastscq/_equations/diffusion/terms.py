@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._linear.given import GivenSolver
-from .._spaces.sources import Loads, Signal
-from .._spaces.space import Space, forms_of, team_of_space
-from .._support.checks import Array
+from ..._linear.given import GivenSolver
+from ..._spaces.sources import Loads, Signal
+from ..._spaces.space import Space, forms_of, team_of_space
+from ..._support.checks import Array
 from .lifting import Lifting
 from .mobility import Mobility
 from .nonlinear import Nonlinear

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._jit.frame import Hook
-from .._linear.given import GivenSolver, Linear
-from .._linear.krylov import gmres
-from .._linear.pattern import Pattern, in_pairs
-from .._linear.pencil import Pencil, new_pencil
-from .._linear.system import is_cheap
-from .._support.checks import Array, as_floats
-from .diffusion_terms import Terms
+from ..._jit.frame import Hook
+from ..._linear.given import GivenSolver, Linear
+from ..._linear.krylov import gmres
+from ..._linear.pattern import Pattern, in_pairs
+from ..._linear.pencil import Pencil, new_pencil
+from ..._linear.system import is_cheap
+from ..._support.checks import Array, as_floats
 from .nonlinear import Derivative, largest
+from .terms import Terms
 
 _NEGLIGIBLE = 0.02  # of the shift: Newton's method takes up so small a part of the Jacobian by itself
 _KRYLOV_SHARE = 1e-3

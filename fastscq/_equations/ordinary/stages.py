@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from .._jit.adapter import Call
-from .._jit.callback import Callback, invoke
-from .._jit.frame import Hook, run
-from .._jit.kernel import kernel
-from .._jit.native import larger
-from .._jit.views import Floats, Integers
-from .._linear.pencil import new_pencil
-from .._linear.product import new_product
-from .._linear.system import is_cheap
-from .._support.checks import Array
+from ..._jit.adapter import Call
+from ..._jit.callback import Callback, invoke
+from ..._jit.frame import Hook, run
+from ..._jit.kernel import kernel
+from ..._jit.native import larger
+from ..._jit.views import Floats, Integers
+from ..._linear.pencil import new_pencil
+from ..._linear.product import new_product
+from ..._linear.system import is_cheap
+from ..._support.checks import Array
+from ..stages import Stages
 from .jacobian import SLOPE, STATE, Jacobian, Linearisation
-from .stages import Stages
 
 # Of a step. A shorter delay reads nearly the stage's own state, so Newton's method must know what f does with it.
 _SHORT_DELAY = 1 / 16

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._linear.pattern import rough_vector
-from .._spaces.space import Space, require_real, team_of_space, vector_in
-from .._support import checks
-from .._support.checks import Array
-from .._support.errors import StepFault
+from ..._linear.pattern import rough_vector
+from ..._spaces.space import Space, require_real, team_of_space, vector_in
+from ..._support import checks
+from ..._support.checks import Array
+from ..._support.errors import StepFault
 
 DIFFERENCE = 1.5e-8
 SLIGHT = 1e-3  # of the solution's size: so far may a discretisation stray outside a function's domain

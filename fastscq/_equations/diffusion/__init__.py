@@ -1,0 +1,1 @@
+"""Diffusion problems, discrete in space."""

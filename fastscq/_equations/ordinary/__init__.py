@@ -1,0 +1,1 @@
+"""Ordinary equations, differential and Volterra."""
