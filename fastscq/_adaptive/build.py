@@ -8,7 +8,7 @@ import numpy as np
 from .._equations.equation import Equation
 from .._equations.stages import Stages
 from .._jit.frame import Hook, LazyHook
-from .._memory.blocks import VariableOrder
+from .._memory.varying import VariableOrder
 from .._run.options import RunOptions
 from .._support.checks import Array
 from .._support.team import Team
@@ -37,7 +37,7 @@ def _agreement(team: Team, shared: Array) -> Callable[[], None]:
 def _keeps_its_sign(equation: Equation) -> bool:
     """Whether only f can take the solution across zero."""
     is_plain = equation.order <= 1 and equation.g is None and not equation.has_mass
-    return is_plain and all(coefficient > 0 for _, coefficient in equation.blocks[0].pairs)
+    return is_plain and equation.blocks[0].operator.is_positive
 
 
 def _adder(team: Team, sums: Array) -> Callable[[], None]:

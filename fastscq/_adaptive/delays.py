@@ -109,7 +109,7 @@ class Delays:
         step.past = self._past.frame
         step.ring = np.zeros((_FIRST_ROOM, len(step.pending)))
         step.look_back, step.read_past, step.remember = Hook(_look_back), Hook(_read_past), Hook(_remember)
-        lowest = 0.5 if equation.variable_order else min(block.pairs[0][0] for block in equation.blocks)
+        lowest = min(block.operator.lowest_order for block in equation.blocks)
         self._gain = max(lowest, 0.01)
         self._stops: list[tuple[float, float]] = []  # both in the order of time
         self._kinks: list[tuple[float, float]] = []

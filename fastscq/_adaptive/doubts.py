@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.special import rgamma
 
 from .._equations.equation import Equation
 from .._jit.frame import run
@@ -84,13 +83,11 @@ def note_singular_start(step: Step) -> None:
 
 
 def _impulse_errors(step: Step, equation: Equation, elapsed: Array) -> Array:
-    """What the impulses have left in each column at these times. Of several terms, the largest answers them."""
+    """What the impulses have left in each column at these times."""
     responses = np.empty((len(elapsed), step.width))
-    for number, block in enumerate(equation.blocks):
-        pairs = [(1 - step.fading[number], 1.0)] if equation.variable_order else block.pairs
-        terms = [elapsed ** (order - 1) * rgamma(order) / abs(coefficient) for order, coefficient in pairs if order]
+    for block in equation.blocks:
         columns = equation.columns(block)
-        responses[:, columns.start : columns.stop] = np.min(terms, axis=0)[:, None]
+        responses[:, columns.start : columns.stop] = block.operator.impulse_response(step.t0, elapsed)[:, None]
     inertia = step.stages.inertia if len(step.stages.inertia) else np.ones(step.width)
     return responses * np.divide(step.impulses, inertia, out=np.zeros(step.width), where=inertia > 0)
 

@@ -13,6 +13,7 @@ from .._equations.equation import Equation
 from .._history import modes
 from .._history.product import LANES
 from .._jit.frame import Hook
+from .._memory.operator import TimeOperator, mode_weights
 from .._support.checks import Array
 from .._support.ram import require_memory
 from .memory import DENSITY, ORDER, SHIFT, TERM_COLUMNS, Memory, work_on_share
@@ -40,8 +41,8 @@ def _window(tolerance: float) -> tuple[modes.Lattice, Array]:
 def _term_tables(lattice: modes.Lattice, rows: tuple[tuple[int, float, float], ...]) -> tuple[Array, Array]:
     terms = np.zeros((len(rows), TERM_COLUMNS))
     terms[:, :DENSITY] = rows
-    terms[:, DENSITY] = lattice.density(terms[:, ORDER])
-    return terms, lattice.powers(terms[:, ORDER])
+    terms[:, DENSITY], powers = mode_weights(lattice, terms[:, ORDER])
+    return terms, powers
 
 
 class Layout:
@@ -61,14 +62,13 @@ class Layout:
         self._sums: list[tuple[int, int]] = []
         self._panels: list[tuple[int, int, int]] = []
         self._identity = 0.0
-        known: dict[object, tuple[int, range]] = {}
-        for number, block in enumerate(equation.blocks):
-            key = number if equation.variable_order else block.pairs
-            if key not in known:
-                known[key] = len(known), self._add_sums(len(known), block.pairs)
-            (kind, sums), columns = known[key], equation.columns(block)
+        known: dict[TimeOperator, tuple[int, range]] = {}
+        for block in equation.blocks:
+            if block.operator not in known:
+                known[block.operator] = len(known), self._add_sums(len(known), block.operator)
+            (kind, sums), columns = known[block.operator], equation.columns(block)
             self.kinds[columns.start : columns.stop] = kind
-            self.tops[columns.start : columns.stop] = math.ceil(block.pairs[0][0]) - 1
+            self.tops[columns.start : columns.stop] = block.operator.level
             for first in columns[:: self._panel_width]:
                 self._panels += [(index, first, min(self._panel_width, columns.stop - first)) for index in sums]
 
@@ -76,18 +76,15 @@ class Layout:
     def mode_columns(self) -> int:
         return len(self._panels) * self._panel_width
 
-    def _add_sums(self, kind: int, pairs: tuple[tuple[float, float], ...]) -> range:
+    def _add_sums(self, kind: int, operator: TimeOperator) -> range:
         first = len(self._sums)
-        self.fading.append(math.ceil(pairs[0][0]) - pairs[0][0])
-        for order, coefficient in pairs:
-            level = math.ceil(order) - 1
-            if not order:
-                self._identity = coefficient
-                continue
+        self.fading.append(operator.fading)
+        self._identity = operator.identity
+        for level, fraction, coefficient in operator.mode_sums():
             if self._sums[-1:] != [(kind, level)]:
                 self._sums.append((kind, level))
             rows = range((len(self._sums) - 1) * self._variants, len(self._sums) * self._variants)
-            self._terms += [(row, order - level, coefficient) for row in rows]
+            self._terms += [(row, fraction, coefficient) for row in rows]
         return range(first, len(self._sums))
 
     def new_memory(self, threads: int) -> Memory:
@@ -139,8 +136,7 @@ class Layout:
             fading[:] = 1 - orders.max(axis=0)
             if not frame.is_weighed or not np.array_equal(frame.terms[:, ORDER], orders.T.ravel()):
                 frame.terms[:, ORDER], frame.is_weighed = orders.T.ravel(), False
-                frame.terms[:, DENSITY] = self._lattice.density(frame.terms[:, ORDER])
-                frame.powers[:] = self._lattice.powers(frame.terms[:, ORDER])
+                frame.terms[:, DENSITY], frame.powers[:] = mode_weights(self._lattice, frame.terms[:, ORDER])
 
         return read_orders
 

@@ -18,6 +18,8 @@ from .._jit.frame import Frame
 from .._jit.kernel import kernel
 from .._jit.native import fma
 from .._jit.views import Floats, IntegerTable, Table
+from .._memory.blocks import Block
+from .._memory.orders import Orders
 from .._rules.asymptotic import AsymptoticSequence
 from .._rules.rule import Rule, finite_order, generating_function, interpolation_rule, power_residual
 from .._rules.scheme import Scheme
@@ -39,11 +41,17 @@ class Term:
         self.function = generating_function(rule).summed(self.differences)
 
 
-def derivative_terms(scheme: Scheme, pairs: Sequence[tuple[float, float]], columns: range) -> list[Term]:
-    """The terms for (order, coefficient) pairs, highest order first."""
-    rules = [scheme.rule(-order) for order, _ in pairs if order]
-    rules += [interpolation_rule(leading_rule(rules))] * (len(pairs) - len(rules))
-    return [Term(rule, coefficient, columns) for rule, (_, coefficient) in zip(rules, pairs, strict=True)]
+def constant_orders(block: Block) -> Orders:
+    """Equal steps are refused for any other operator."""
+    assert isinstance(block.operator, Orders)
+    return block.operator
+
+
+def derivative_terms(scheme: Scheme, operator: Orders, columns: range) -> list[Term]:
+    rules = [scheme.rule(-order) for order, _ in operator.derivatives]
+    if operator.identity:
+        rules.append(interpolation_rule(leading_rule(rules)))
+    return [Term(rule, coefficient, columns) for rule, (_, coefficient) in zip(rules, operator.terms, strict=True)]
 
 
 def leading_rule(rules: Sequence[Rule]) -> Rule:

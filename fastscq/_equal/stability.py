@@ -4,11 +4,12 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._memory.orders import Orders
 from .._rules.rule import generating_function, interpolation_rule
 from .._rules.scheme import GENERIC_ALPHA, Scheme
 from .._rules.schemes import Trapezoidal
@@ -52,35 +53,36 @@ def stable_angle(scheme: Scheme, order: float, form: str) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Discretisation:
-    """A scheme on the operator sum of coefficient D^order over `pairs`."""
+    """A scheme on an operator in time."""
 
     scheme: Scheme
-    pairs: Sequence[tuple[float, float]]
+    operator: Orders
     form: str
 
     @property
     def is_a_stable(self) -> bool:
-        orders = [order for order, _ in self.pairs if order]
+        orders = [order for order, _ in self.operator.derivatives]
         return all(stable_angle(self.scheme, order, self.form) > math.pi * (1 - order / 2) - 1e-6 for order in orders)
 
     @property
     def safe_angle(self) -> float:
         """Every rate within this angle of the negative axis is known to be damped."""
-        order, coefficient = self.pairs[0]
-        return stable_angle(self.scheme, order, self.form) if len(self.pairs) == 1 and coefficient > 0 else 0.0
+        if self.operator.is_sum or not self.operator.is_positive:
+            return 0.0
+        return stable_angle(self.scheme, self.operator.order, self.form)
 
     def is_resolved(self, rate: float, h: float) -> bool:
         """Whether the step is so short that no rate of this size fares otherwise than a zero one."""
-        order, coefficient = self.pairs[0]
+        order, coefficient = self.operator.order, self.operator.coefficient
         return rate * h**order <= _RESOLVED**order * abs(coefficient)
 
     def amplified(self, rates: Array, h: float) -> Array:
         """For each rate lambda of `operator y = lambda y` (rows) and each side of the margin, whether y grows."""
         points = rates[:, None] * _MARGIN
-        if len(self.pairs) == 1:
-            ((order, coefficient),) = self.pairs
+        if not self.operator.is_sum:
+            order, coefficient = self.operator.order, self.operator.coefficient
             return ~stability_region(self.scheme, order, self.form).contains(points * h**order / coefficient)
-        terms = derivative_terms(self.scheme, self.pairs, range(1))
+        terms = derivative_terms(self.scheme, self.operator, range(1))
         locus = Locus(
             [(t.coefficient * h**t.rule.alpha, generating_function(t.rule)) for t in terms],
             generating_function(interpolation_rule(terms[0].rule)),
@@ -116,15 +118,15 @@ def instability(method: Discretisation, grid: Grid, rates: Array, h: float, when
     """What to say if a step of h, the grid's own or a finer one of its start, amplifies a decaying mode."""
     rates = np.asarray(rates, complex)
     rates = rates[np.isfinite(rates)]
-    if len(method.pairs) == 1:
-        order, coefficient = method.pairs[0]
+    if not method.operator.is_sum:
+        order, coefficient = method.operator.order, method.operator.coefficient
         may_decay = np.abs(np.angle(rates / coefficient)) > math.pi * order / 2
         is_outside = np.abs(np.angle(-rates)) >= method.safe_angle
         rates = rates[may_decay & is_outside & (np.abs(rates) * h**order > 1e-10)]
     if not len(rates) or method.is_stable(rates, h):
         return ""
     # The trapezoidal rule is stable exactly where the equation is.
-    damped = rates[~Discretisation(Trapezoidal(), method.pairs, "derivative").amplified(rates, h).any(axis=1)]
+    damped = rates[~Discretisation(Trapezoidal(), method.operator, "derivative").amplified(rates, h).any(axis=1)]
     amplified = damped[method.amplified(damped, h).all(axis=1)]
     if not len(amplified):
         return ""

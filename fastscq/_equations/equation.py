@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._jit.callback import Callback
-from .._memory.blocks import Block, VariableOrder
+from .._memory.blocks import Block
+from .._memory.varying import VariableOrder
 from .._support import checks
 from .._support.checks import Array
 from .._support.errors import StepFault

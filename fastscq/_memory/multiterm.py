@@ -44,8 +44,3 @@ class MultiTerm:
             )
         object.__setattr__(self, "orders", tuple(orders))
         object.__setattr__(self, "coefficients", tuple(coefficients))
-
-
-def terms_of(alpha: MultiTerm) -> list[tuple[float, float]]:
-    """(order, coefficient) of the terms that count, highest order first."""
-    return sorted((pair for pair in zip(alpha.orders, alpha.coefficients, strict=True) if pair[1]), reverse=True)

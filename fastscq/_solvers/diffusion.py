@@ -15,7 +15,8 @@ from .._equal.integrator import EqualIntegrator
 from .._equal.settings import Settings
 from .._equations.diffusion.equation import DiffusionEquation
 from .._equations.event import Events
-from .._memory.multiterm import MultiTerm, terms_of
+from .._memory.multiterm import MultiTerm
+from .._memory.orders import Orders
 from .._rules.scheme import Scheme, describe
 from .._rules.schemes import DEFAULT_SCHEME
 from .._run.options import RunOptions
@@ -36,11 +37,7 @@ _SAME_ORDER = 1e-12  # two ways to write one function may round differently
 def _order_by_value(alpha: Any) -> Any:
     if callable(alpha):
         return "a function"
-    if not isinstance(alpha, MultiTerm):
-        return checks.real("alpha", alpha)
-    terms = terms_of(alpha)
-    highest = terms[0][0]
-    return highest if terms == [(highest, 1.0)] else terms
+    return Orders.of(alpha if isinstance(alpha, MultiTerm) else checks.real("alpha", alpha)).described()
 
 
 def _require_one_problem(team: Team, run: RunOptions, method: Settings | Control, alpha: Any, nonlinear: Any) -> None:

@@ -20,8 +20,9 @@ from .._equations.equation import checked_derivatives
 from .._equations.event import Events
 from .._equations.ordinary.equation import Functions, OrdinaryEquation, checked_state
 from .._jit.callback import checked_result
-from .._memory.blocks import Alpha, VariableOrder, component_blocks, highest_order
+from .._memory.blocks import Alpha, component_blocks, highest_order
 from .._memory.multiterm import MultiTerm
+from .._memory.varying import VariableOrder
 from .._rules.scheme import Scheme
 from .._rules.schemes import DEFAULT_SCHEME
 from .._run.options import RunOptions

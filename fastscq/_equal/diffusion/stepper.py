@@ -19,7 +19,7 @@ from ..._support.errors import StepFault
 from .. import corrections
 from ..corrections import Forcing, Plan, Start
 from ..interpolation import prime, starting_parts
-from ..operator import Operator, derivative_terms
+from ..operator import Operator, constant_orders, derivative_terms
 from ..settings import Grid, Settings
 from ..stability import Discretisation, warn_if_unstable, warn_of_growth
 from ..stepper import Stepper
@@ -40,7 +40,7 @@ class PdeStepper(Stepper):
     def __init__(self, equation: DiffusionEquation, settings: Settings, grid: Grid) -> None:
         self.equation, self.settings, terms = equation, settings, equation.terms
         taylor = corrections.taylor_in_steps(equation.derivatives, grid.h)
-        derivatives = derivative_terms(settings.scheme, equation.pairs, range(taylor.shape[1]))
+        derivatives = derivative_terms(settings.scheme, constant_orders(equation.blocks[0]), range(taylor.shape[1]))
         whole_width = int(terms.team.sum(terms.parts * terms.size))
         super().__init__(grid, Operator(derivatives, taylor, grid, settings.history, settings.tol, whole_width))
         state = self.operator.state
@@ -127,7 +127,7 @@ class PdeStepper(Stepper):
         with contextlib.suppress(StepFault):  # a solver that fails does so again in a step, which reports it
             if spectrum.outgrows_step(self._system):
                 warn_of_growth(self.grid.steps)
-            method = Discretisation(self.settings.scheme, self.equation.pairs, self.form)
+            method = Discretisation(self.settings.scheme, constant_orders(self.equation.blocks[0]), self.form)
             warn_if_unstable(method, self.grid, lambda: spectrum.rates(self._system))
 
     def _newton_arrays(self) -> dict[str, Array]:

@@ -17,7 +17,7 @@ from ..._run.store import KIND
 from ..._support import checks, files
 from ..._support.checks import Array
 from ..corrections import taylor_in_steps
-from ..operator import Operator, Term, derivative_terms
+from ..operator import Operator, Term, constant_orders, derivative_terms
 from ..restriction import LONGEST_SPAN
 from ..settings import Grid, Settings
 from ..stability import Discretisation, sector_of_powers, stable_angle
@@ -59,7 +59,7 @@ def _stored_form(checkpoint: str | None) -> str | None:
 
 
 def chosen_form(form: Any, scheme: Scheme, blocks: Sequence[Block], checkpoint: str | None) -> str:
-    is_sum, orders = len(blocks[0].pairs) > 1, frozenset(block.pairs[0][0] for block in blocks)
+    is_sum, orders = constant_orders(blocks[0]).is_sum, frozenset(block.operator.order for block in blocks)
     if form is None and is_sum:
         return "derivative"
     if form is None:
@@ -85,10 +85,10 @@ class OdeProblem:
         columns: dict[Any, list[int]] = {}
         for block in equation.blocks:
             own = equation.columns(block)
-            columns.setdefault(block.pairs, []).extend(own)
-            self.orders[own.start : own.stop] = block.pairs[0][0]
+            columns.setdefault(constant_orders(block), []).extend(own)
+            self.orders[own.start : own.stop] = block.operator.order
         blocks = [
-            (Discretisation(settings.scheme, pairs, self.form), np.array(part)) for pairs, part in columns.items()
+            (Discretisation(settings.scheme, operator, self.form), np.array(part)) for operator, part in columns.items()
         ]
         self.watch = Watch(equation, blocks, settings.grid)
 
@@ -121,7 +121,7 @@ class OdeProblem:
 
     def _terms(self, block: Block) -> list[Term]:
         scheme, columns = self.settings.scheme, self.equation.columns(block)
+        operator = constant_orders(block)
         if self.form == "integral":
-            order, coefficient = block.pairs[0]
-            return [Term(scheme.rule(order), 1 / coefficient, columns)]
-        return derivative_terms(scheme, block.pairs, columns)
+            return [Term(scheme.rule(operator.order), 1 / operator.coefficient, columns)]
+        return derivative_terms(scheme, operator, columns)

@@ -88,7 +88,7 @@ class Watch:
             rates = eigenvalues(self.pattern, values, np.arange(self.pattern.size), 1.0)
             # Below order 1, an oscillation may have a rate with a positive real part and still fade.
             is_growing = np.abs(np.angle(rates)) < math.pi / 2 * min(
-                block.pairs[0][0] for block in self._equation.blocks
+                block.operator.order for block in self._equation.blocks
             )
             if (is_growing & (rates.real > 1)).any():
                 self.warn_of_growth(t, state)

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..._linear.pattern import rough_vector
-from ..._memory.blocks import Block, VariableOrder
-from ..._memory.multiterm import MultiTerm, terms_of
+from ..._memory.blocks import Block
+from ..._memory.multiterm import MultiTerm
+from ..._memory.orders import Orders
+from ..._memory.varying import VariableOrder
 from ..._spaces.fem1d import given_values
 from ..._spaces.sources import tabulated
 from ..._spaces.space import Space, state_in
@@ -28,11 +30,12 @@ _MOST_DEFAULT_WORKERS = 8
 _ROUNDING = 1e-13
 
 
-def _checked_pairs(alpha: Any) -> list[tuple[float, float]]:
-    pairs = terms_of(alpha) if isinstance(alpha, MultiTerm) else [(checks.real("alpha", alpha), 1.0)]
-    if not 0 < pairs[0][0] <= 2 or (pairs[0][0] == 2 and not isinstance(alpha, MultiTerm)):
+def _checked_operator(alpha: Any) -> Orders:
+    is_sum = isinstance(alpha, MultiTerm)
+    operator = Orders.of(alpha if is_sum else checks.real("alpha", alpha))
+    if not 0 < operator.order <= 2 or (operator.order == 2 and not is_sum):
         raise ValueError(f"alpha must lie strictly between 0 and 2 (a MultiTerm may reach 2), got {alpha}")
-    return pairs
+    return operator
 
 
 def _checked_workers(workers: Any, size: int, ranks: int) -> int:
@@ -124,11 +127,10 @@ class DiffusionEquation(Equation):
             self.variable_order = VariableOrder(alpha, (), size, first_time)
             if self.variable_order.count != 1:
                 raise ValueError(f"alpha(t) must return one order for all of space, got {self.variable_order.count}")
-            self.pairs, self.blocks = [(1.0, 1.0)], self.variable_order.blocks
+            self.blocks = self.variable_order.blocks()
         else:
-            self.pairs = _checked_pairs(alpha)
-            self.blocks = [Block(tuple(self.pairs), range(size))]
-        self.order = self.pairs[0][0]
+            self.blocks = [Block(_checked_operator(alpha), range(size))]
+        self.order = self.blocks[0].operator.order
 
     def _state_type(self, data: list[Array], first_time: float) -> np.dtype[Any]:
         """Complex if anything is, on any rank."""
@@ -189,18 +191,21 @@ class DiffusionEquation(Equation):
     def identity(self) -> dict[str, Any]:
         terms, forms = self.terms, self.terms.forms
         probe = rough_vector(terms.size).astype(terms.dtype)
-        alpha = self.order if self.pairs == [(self.order, 1.0)] else self.pairs
+        alpha = self.blocks[0].operator.described()
         stiffness = forms.stiffness @ probe * terms.is_free if terms.mobility else terms.times_stiffness(probe)
         has_capacity = forms.plain_mass is not forms.mass
-        return {
-            "alpha": "a function" if self.variable_order else alpha,
-            "u0": self.initial,
-            "initial_derivatives": self._data[1:],
-            "space (its mass)": terms.times_mass(probe),
-            "space (its stiffness)": stiffness,
-            "space (its nodes)": self.positions,
-            "source or boundary loads": terms.loads.vectors,
-        } | ({"space (its capacity)": terms.times_plain_mass(probe)} if has_capacity else {})
+        return (
+            {
+                "alpha": list(alpha) if isinstance(alpha, tuple) else alpha,  # as stored files have it
+                "u0": self.initial,
+                "initial_derivatives": self._data[1:],
+                "space (its mass)": terms.times_mass(probe),
+                "space (its stiffness)": stiffness,
+                "space (its nodes)": self.positions,
+                "source or boundary loads": terms.loads.vectors,
+            }
+            | ({"space (its capacity)": terms.times_plain_mass(probe)} if has_capacity else {})
+        )
 
     def samples(self, t: float, state: Array) -> dict[str, Array]:
         terms, (unknowns,) = self.terms, self.shaped(state[None])

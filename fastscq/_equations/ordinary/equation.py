@@ -9,7 +9,8 @@ import numpy as np
 
 from ..._jit.callback import Callback, checked_result
 from ..._linear.pattern import Pattern, in_pairs, rough_vector
-from ..._memory.blocks import Block, VariableOrder, highest_order
+from ..._memory.blocks import Block, highest_order
+from ..._memory.varying import VariableOrder
 from ..._support import checks
 from ..._support.checks import Array
 from ..equation import Equation
@@ -103,7 +104,7 @@ class OrdinaryEquation(Equation):
     ) -> None:
         self.solver, self.is_volterra, self.counts = solver, solver == "solve_volterra", np.zeros(2, np.int64)
         self.variable_order = orders if isinstance(orders, VariableOrder) else None
-        self.blocks = orders.blocks if isinstance(orders, VariableOrder) else orders
+        self.blocks = orders.blocks() if isinstance(orders, VariableOrder) else orders
         self.order, self.args, shape = highest_order(self.blocks), _checked_args(functions.args), data[0].shape
         functions.check(bool(lags), len(self.args))
         dtype, self.has_mass, self._given_mass = np.result_type(*data), mass is not None, None
@@ -123,7 +124,7 @@ class OrdinaryEquation(Equation):
 
         derivatives = np.array([values.ravel() for values in data], dtype)
         for block in self.blocks if len(data) > 1 else ():  # a lower order has no use for the higher derivatives
-            unused = np.arange(len(data)) >= block.pairs[0][0]
+            unused = np.arange(len(data)) >= block.operator.order
             derivatives[unused, block.components.start : block.components.stop] = 0
         self.derivatives = checks.as_floats(derivatives)
         self.linearisation = Linearisation(
@@ -167,10 +168,8 @@ class OrdinaryEquation(Equation):
         return bool((np.abs(matrix @ change - rise) > allowed).any())
 
     def identity(self) -> dict[str, Any]:
-        operators = [pairs[0][0] if pairs[1:] == () and pairs[0][1] == 1 else pairs for pairs, _ in self.blocks]
-        if self.variable_order:
-            alpha: Any = "a function"
-        elif len(self.blocks) == 1:
+        operators = [block.operator.described() for block in self.blocks]
+        if self.variable_order or len(self.blocks) == 1:
             alpha = operators[0]
         else:
             alpha = [own for own, block in zip(operators, self.blocks, strict=True) for _ in block.components]

@@ -1,0 +1,49 @@
+"""A sum of derivatives of constant orders, of which one derivative is the simplest."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import rgamma
+
+from .._support.checks import Array
+from .multiterm import MultiTerm
+from .operator import ModeSum, TimeOperator
+
+
+@dataclass(unsafe_hash=True)
+class Orders(TimeOperator):
+    terms: tuple[tuple[float, float], ...]  # (order, coefficient), highest order first
+
+    def __post_init__(self) -> None:
+        self.order, self.coefficient = self.terms[0]
+        self.lowest_order, self.is_sum = self.order, len(self.terms) > 1
+        self.identity = self.terms[-1][1] if self.terms[-1][0] == 0 else 0.0
+        self.is_positive = all(coefficient > 0 for _, coefficient in self.terms)
+
+    @classmethod
+    def of(cls, alpha: float | MultiTerm) -> "Orders":
+        if not isinstance(alpha, MultiTerm):
+            return cls(((alpha, 1.0),))
+        terms = zip(alpha.orders, alpha.coefficients, strict=True)
+        return cls(tuple(sorted((term for term in terms if term[1]), reverse=True)))
+
+    @property
+    def derivatives(self) -> list[tuple[float, float]]:
+        """The terms other than y itself."""
+        return [term for term in self.terms if term[0]]
+
+    def mode_sums(self) -> list[ModeSum]:
+        return [
+            ModeSum(math.ceil(order) - 1, order - (math.ceil(order) - 1), coefficient)
+            for order, coefficient in self.derivatives
+        ]
+
+    def impulse_response(self, t0: float, elapsed: Array) -> Array:
+        """The largest term answers it."""
+        alone = [elapsed ** (order - 1) * rgamma(order) / abs(coefficient) for order, coefficient in self.derivatives]
+        return np.min(alone, axis=0)
+
+    def described(self) -> Any:
+        return self.terms if self.is_sum or self.coefficient != 1 else self.order

@@ -1,0 +1,65 @@
+"""An order that varies with time."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import rgamma
+
+from .._support import checks
+from .._support.checks import Array
+from .blocks import Block, per_component
+from .operator import ModeSum, TimeOperator
+
+
+class VariableOrder:
+    """alpha(t): one order, or one for each component."""
+
+    def __init__(self, function: Callable[[float], ArrayLike], shape: tuple[int, ...], size: int, first_time: float):
+        self._function, self._shape = checks.function("alpha", function, "alpha(t)", 1), shape
+        self._size, self.count = size, self._raw(np.float64(first_time)).size
+        if self.count not in (1, size):
+            raise ValueError(f"alpha(t) must return one order, or one for each of the {size}, got {self.count}")
+
+    def blocks(self) -> list[Block]:
+        edges = range(0, self._size + 1, self._size // self.count)
+        return [Block(_Varying(self, entry), range(*ends)) for entry, ends in enumerate(itertools.pairwise(edges))]
+
+    def _raw(self, t: float) -> Array:
+        return checks.numeric("the result of alpha", per_component("alpha", self._function(t), self._shape)).ravel()
+
+    def at(self, times: Array) -> Array:
+        """A row of orders for each time."""
+        orders = np.empty((len(times), self.count))
+        for t, row in zip(times, orders, strict=True):
+            values = self._raw(t)
+            if values.size not in (1, self.count) or values.dtype.kind == "c":
+                raise ValueError(
+                    f"alpha(t) must return {self.count} real orders, got {checks.shown(values)} at t = {t}"
+                )
+            row[:] = values
+        is_outside = ~((orders > 0) & (orders <= 1))
+        if is_outside.any():
+            t = times[is_outside.any(axis=1)][0]
+            raise ValueError(f"alpha(t) must lie in (0, 1], but is {orders[is_outside][0]} at t = {t}")
+        return orders
+
+
+class _Varying(TimeOperator):
+    """One entry of such a function. Its sum has the highest order that it may take, until a step reads the true one."""
+
+    order, lowest_order = 1.0, 0.5
+
+    def __init__(self, orders: VariableOrder, entry: int) -> None:
+        self._orders, self._entry = orders, entry
+
+    def mode_sums(self) -> list[ModeSum]:
+        return [ModeSum(0, 1.0, 1.0)]
+
+    def impulse_response(self, t0: float, elapsed: Array) -> Array:
+        order = self._orders.at(t0 + elapsed)[:, self._entry]
+        return elapsed ** (order - 1) * rgamma(order)
+
+    def described(self) -> str:
+        return "a function"
