@@ -7,10 +7,10 @@ Of the samples, the five that a cubic fits worst are kept, and their four gaps a
 import numpy as np
 
 from .._jit.kernel import kernel
+from .._jit.loops import copy
 from .._jit.native import larger
 from .forcing import sample
-from .probe import Probe
-from .step import EPSILON, Step, copy
+from .step import EPSILON, Probe, Step
 
 NO_BREAK, JUMP, KINK = range(3)
 _KEPT, _REFINED = 5, 9  # samples

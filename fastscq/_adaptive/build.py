@@ -16,10 +16,10 @@ from .control import SINGULAR_SHARE
 from .doubts import note_outrun_step, note_singular_start
 from .forcing import look_for_drive, look_for_roughness, mark_singular
 from .layout import Layout
-from .probe import Probe
+from .polynomial import HEADER
 from .roots import check_root, check_undershoots, pole_finder
 from .settings import Control, absolute_tolerances
-from .step import HEADER, Step
+from .step import Probe, Step
 from .tableau import Tableau
 
 _FINE_RUNGS, _COARSE_RUNGS = 4, 0.5
@@ -100,27 +100,30 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         atol=absolute_tolerances(control.atol, equation),
         t0=run.start,
         span=span,
-        longest=_LONGEST_SHARE * span if control.max_step is None else min(control.max_step, span),
-        shortest=1 / largest,
-        rungs=_FINE_RUNGS if stages.is_cheap else _COARSE_RUNGS,
-        horizon=SINGULAR_SHARE * span if sees_every_time else math.inf,
+        control={
+            "longest": _LONGEST_SHARE * span if control.max_step is None else min(control.max_step, span),
+            "shortest": 1 / largest,
+            "rungs": _FINE_RUNGS if stages.is_cheap else _COARSE_RUNGS,
+            "horizon": SINGULAR_SHARE * span if sees_every_time else math.inf,
+        },
+        newton={
+            "changes": (levels * count, stride),
+            "backup": (levels * count, stride),
+            "sizes": (width,),
+            "is_doubted": (width,),
+            "needs_jacobian": True,
+        },
+        doubts={"impulses": (width,)},
+        pace={"widest_state": (width,), "widest_sizes": (count,)},
         absolute=run.start,
         values=(levels + has_free_term, stride),
         origins=(levels, stride),
         integral=(width * has_free_term,),
         last_operated=(stride,),
-        impulses=(width,),
         weights=(levels, stride),
-        changes=(levels * count, stride),
-        backup=(levels * count, stride),
-        sizes=(width,),
         series=((levels + has_free_term) * count, stride),
         series_sizes=(count,),
         basis=(count + 2, count),
-        needs_jacobian=True,
-        is_doubted=(width,),
-        widest_state=(width,),
-        widest_sizes=(count,),
         pending=(HEADER + (count + 1) * width,),
     )
     given = len(equation.derivatives)
@@ -134,9 +137,9 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         step.look_at_start, step.look_near_stop = Hook(mark_singular), LazyHook(note_singular_start)
         step.look_for_roughness, step.look_for_drive = LazyHook(look_for_roughness), LazyHook(look_for_drive)
     if _keeps_its_sign(equation):
-        step.signs, step.check_root = np.sign(equation.derivatives[0]), Hook(check_root)
+        step.guard.signs, step.check_root = np.sign(equation.derivatives[0]), Hook(check_root)
     elif equation.undershot_sign:
-        step.sign, step.undershoots = equation.undershot_sign, np.zeros(width)
+        step.guard.sign, step.guard.undershoots = equation.undershot_sign, np.zeros(width)
         step.check_root, step.find_poles = Hook(check_undershoots), pole_finder(step, equation)
     if equation.team.size > 1:
         step.agree = Hook(_agreement(equation.team, step.cell("shared")))

@@ -26,12 +26,14 @@ def choose_length(step: Step) -> None:
     """Steps come from a ladder. Then factors are reused, and a small change of a parameter seldom changes the steps."""
     t, tableau = step.t, step.tableau
     resolution = smaller(4 * EPSILON * abs(step.absolute), t / 16)
-    step.least = larger(larger(4 * EPSILON * t, resolution), step.shortest)
-    rung = math.ceil(step.rungs * math.log2(step.longest / larger(step.wanted, step.least)) - 1e-6)
-    h = step.longest * 2.0 ** (-larger(rung, 0) / step.rungs)
+    step.least = larger(larger(4 * EPSILON * t, resolution), step.control.shortest)
+    rung = math.ceil(
+        step.control.rungs * math.log2(step.control.longest / larger(step.control.wanted, step.least)) - 1e-6
+    )
+    h = step.control.longest * 2.0 ** (-larger(rung, 0) / step.control.rungs)
     is_least = h <= 2 * step.least  # any shorter might round to the same step
     h = step.least if is_least else h
-    if t + h * (1 + 1e-10) + step.shortest >= step.stop:
+    if t + h * (1 + 1e-10) + step.control.shortest >= step.stop:
         step.end, step.absolute_end = step.stop, step.absolute_stop
     else:
         step.end = t + h
@@ -45,8 +47,8 @@ def choose_length(step: Step) -> None:
 
 @kernel(inline=True)
 def fading_time(step: Step) -> float:
-    has_output = step.next_output < len(step.output_times)
-    return smaller(step.horizon, (step.output_times[step.next_output] if has_output else step.span) - step.t)
+    has_output = step.output.next < len(step.output.times)
+    return smaller(step.control.horizon, (step.output.times[step.output.next] if has_output else step.span) - step.t)
 
 
 @kernel(inner=True)
@@ -76,7 +78,7 @@ def _excuse_noise(step: Step, clean_error: float, noise: float) -> None:
     if clean_error >= 0.5 * step.error:
         return
     run(step.look_for_drive)
-    is_driven_by_its_past = len(step.delays) > 0 and not is_growing(step)
+    is_driven_by_its_past = len(step.lag.delays) > 0 and not is_growing(step)
     if step.probe.is_driven or is_driven_by_its_past:
         step.error, step.noise = larger(clean_error, _NOISY_ERROR), noise
         step.raw_error = larger(step.raw_error - JITTER * noise, step.error)
@@ -86,14 +88,14 @@ def _excuse_noise(step: Step, clean_error: float, noise: float) -> None:
 def estimate(step: Step) -> None:
     """Set `error` and `raw_error`, in tolerances, from the series."""
     tableau, kinds, levels = step.tableau, step.stages.pencil.kinds, len(step.weights)
-    stages, operated, at_start, tau = tableau.stages, step.stages.operated, step.changes, fading_time(step)
+    stages, operated, at_start, tau = tableau.stages, step.stages.operated, step.newton.changes, fading_time(step)
     combine(tableau, at_start, tableau.to_start, operated)
     # Fading excuses only so much. Beyond that, an error could change what the equation does next.
     slack = math.sqrt(step.rtol)
     harmless = 30 * step.rtol + 1e4 * EPSILON  # a relative jump of f; a stiff decay leaves its operator no smoother
     # The misfit of g itself is gone with the step. What it does to f shows in the increments.
     free_fade = smaller(step.h / tau, 1.0)
-    if not step.is_fresh:
+    if not step.control.is_fresh:
         free_fade = larger(free_fade, slack)
     ulp = EPSILON * abs(step.absolute) / step.h  # of t, in steps
     error, raw, clean, most_noise, roughest = 0.0, 0.0, 0.0, 0.0, 0
@@ -103,11 +105,15 @@ def estimate(step: Step) -> None:
         if kinds[i] != kind:
             kind = kinds[i]
             full_fade = smaller(step.h / tau, 1.0) ** step.fading[kind]
-            lasting = smaller(step.h / (SINGULAR_SHARE * step.span), 1.0) ** step.fading[kind] if step.is_fresh else 1.0
+            lasting = (
+                smaller(step.h / (SINGULAR_SHARE * step.span), 1.0) ** step.fading[kind]
+                if step.control.is_fresh
+                else 1.0
+            )
             fade = larger(full_fade, slack * lasting)
             gain = (size_of(tableau.eigenvalues[0]) / step.h) ** float(top) / size_of(step.memory.shifts[0, kind])
         own = CAUTION * abs(step.series[(top + 1) * stages - 1, i])
-        if not step.is_fresh:  # a jump before the first stage shows only against the last step
+        if not step.control.is_fresh:  # a jump before the first stage shows only against the last step
             last = step.last_operated[i]
             own = larger(own, gain * (abs(at_start[0, i] - last) - harmless * abs(last)))
         change = larger(abs(step.series[top * stages, i]), gain * abs(operated[stages - 1, i] - operated[0, i]))
@@ -115,7 +121,7 @@ def estimate(step: Step) -> None:
         error, clean = larger(error, fade * own), larger(clean, fade * (own - JITTER * noise))
         for level in range(top):
             clean = larger(clean, CAUTION * abs(step.series[(level + 1) * stages - 1, i]) * step.weights[level, i])
-        if step.is_fresh and step.probe.is_singular[i]:
+        if step.control.is_fresh and step.probe.is_singular[i]:
             clean = larger(clean, full_fade * _singular_error(step, i))
         if len(step.free):
             whole = CAUTION * abs(step.series[(levels + 1) * stages - 1, i]) * step.weights[0, i]
@@ -138,17 +144,21 @@ def after_failure(step: Step) -> None:
     h, factor = step.h, 0.4
     if step.outcome == GOING:
         # Near a singular point the error falls far more slowly than h^stages.
-        slope = 1.0 if step.is_fresh else 0.6 * step.tableau.stages
-        if step.failed_error:
-            slope = math.log(step.failed_error / step.error) / math.log(step.failed_length / h)
+        slope = 1.0 if step.control.is_fresh else 0.6 * step.tableau.stages
+        if step.control.failed_error:
+            slope = math.log(step.control.failed_error / step.error) / math.log(step.control.failed_length / h)
             slope = smaller(larger(0.1, slope), step.tableau.stages)
-        factor = larger((0.3 / step.error) ** (1 / slope), 1e-6 if step.is_fresh else 0.1)
-    elif step.outcome == OUTGROWN or (step.is_fresh and step.outcome != WRONG_ROOT):
+        factor = larger((0.3 / step.error) ** (1 / slope), 1e-6 if step.control.is_fresh else 0.1)
+    elif step.outcome == OUTGROWN or (step.control.is_fresh and step.outcome != WRONG_ROOT):
         factor = 1e-3
-    step.failed_error, step.failed_length = step.error if step.outcome == GOING else 0.0, h
-    step.wanted, step.failures, step.rejected = h * smaller(factor, 0.8), step.failures + 1, step.rejected + 1
-    if h < 1e-3 * (step.t - step.origin):
-        step.origin = step.t
+    step.control.failed_error, step.control.failed_length = step.error if step.outcome == GOING else 0.0, h
+    step.control.wanted, step.control.failures, step.rejected = (
+        h * smaller(factor, 0.8),
+        step.control.failures + 1,
+        step.rejected + 1,
+    )
+    if h < 1e-3 * (step.t - step.control.origin):
+        step.control.origin = step.t
 
 
 @kernel(inner=True)
@@ -156,16 +166,18 @@ def after_success(step: Step) -> None:
     """The ideal step is extrapolated, but to grow no faster than the time since the last singular point."""
     h, error = step.h, larger(step.error, 1e-30)
     ideal, trend = h * error ** (-1 / step.tableau.stages), 1.0
-    if step.is_fresh:
-        step.fresh_length, step.origin = h * smaller(larger(0.3 / error, 1.0), 1e3), step.t
-    elif step.last_ideal and step.error <= 1:
-        age = step.t - step.origin
-        trend = larger(smaller(ideal / step.last_ideal, 1 + h / (age + 0.5 * h)), 0.3)
-    wanted = smaller(_SAFETY * ideal * trend, h * (1.0 if step.failures and not step.is_fresh else _MOST_GROWTH))
-    if step.is_fresh or step.error > 1 or not step.stages.is_cheap:
+    if step.control.is_fresh:
+        step.control.fresh_length, step.control.origin = h * smaller(larger(0.3 / error, 1.0), 1e3), step.t
+    elif step.control.last_ideal and step.error <= 1:
+        age = step.t - step.control.origin
+        trend = larger(smaller(ideal / step.control.last_ideal, 1 + h / (age + 0.5 * h)), 0.3)
+    wanted = smaller(
+        _SAFETY * ideal * trend, h * (1.0 if step.control.failures and not step.control.is_fresh else _MOST_GROWTH)
+    )
+    if step.control.is_fresh or step.error > 1 or not step.stages.is_cheap:
         wanted = larger(wanted, h)
     if step.error <= 1:
         wanted = larger(wanted, 3 * step.least)  # up to twice the least step counts as the least
-    step.wanted, step.last_ideal = wanted, 0.0 if step.is_fresh else ideal
-    step.forced = step.forced + 1 if step.error > 1 else 0
-    step.is_fresh, step.failures, step.failed_error = False, 0, 0.0
+    step.control.wanted, step.control.last_ideal = wanted, 0.0 if step.control.is_fresh else ideal
+    step.control.forced = step.control.forced + 1 if step.error > 1 else 0
+    step.control.is_fresh, step.control.failures, step.control.failed_error = False, 0, 0.0

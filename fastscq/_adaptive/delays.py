@@ -10,10 +10,12 @@ from .._equations.equation import Equation
 from .._jit.callback import Callback, checked_result, invoke
 from .._jit.frame import Hook
 from .._jit.kernel import kernel
+from .._jit.loops import copy
 from .._jit.native import larger, smaller
 from .._support import checks
 from .._support.checks import Array
-from .step import EPSILON, FULL, LENGTH, START, Step, copy, expand, read_record, write_record
+from .polynomial import LENGTH, START, expand, read_record, write_record
+from .step import EPSILON, FULL, Step
 
 _FIRST_ROOM = 16
 _SAME_TIME = 64 * EPSILON
@@ -22,16 +24,16 @@ _SAME_TIME = 64 * EPSILON
 @kernel(compact=True)
 def _look_back(step: Step) -> None:
     """A delay shorter than the step reads the step's own polynomial, which Newton's method then iterates."""
-    ring, stages, width = step.ring, step.stages, step.width
+    ring, stages, width = step.lag.ring, step.stages, step.width
     inset, is_expanded = 2 * EPSILON * step.end, False  # keeps a step beside a kink to one side of it
-    earliest, latest = smaller(inset, step.h) * step.is_fresh, step.h - inset * (step.end >= step.stop)
-    for number in range(len(step.delays)):
+    earliest, latest = smaller(inset, step.h) * step.control.is_fresh, step.h - inset * (step.end >= step.stop)
+    for number in range(len(step.lag.delays)):
         for k in range(len(stages.times)):
             ahead = larger(smaller(step.tableau.nodes[k] * step.h, latest), earliest)
-            t, state = (step.t - step.delays[number]) + ahead, stages.lagged[k][number * width :]
+            t, state = (step.t - step.lag.delays[number]) + ahead, stages.lagged[k][number * width :]
             if t <= 0:
-                invoke(step.past, step.t0 + t)
-                copy(state, step.past.value)
+                invoke(step.lag.past, step.t0 + t)
+                copy(state, step.lag.past.value)
             elif t > step.t:
                 if not is_expanded:
                     expand(step)
@@ -39,36 +41,38 @@ def _look_back(step: Step) -> None:
                     is_expanded = True
                 read_record(step, step.pending, t, state)
             else:
-                low, high = 0, step.remembered
+                low, high = 0, step.lag.remembered
                 while high - low > 1:
                     middle = (low + high) // 2
-                    low, high = (middle, high) if ring[(step.oldest + middle) % len(ring), START] < t else (low, middle)
-                read_record(step, ring[(step.oldest + low) % len(ring)], t, state)
+                    low, high = (
+                        (middle, high) if ring[(step.lag.oldest + middle) % len(ring), START] < t else (low, middle)
+                    )
+                read_record(step, ring[(step.lag.oldest + low) % len(ring)], t, state)
 
 
 @kernel(compact=True)
 def _read_past(step: Step) -> None:
     """For the probe: of the lagged states, only those before t0 belong to the forcing."""
     probe = step.probe
-    for number in range(len(step.delays)):
-        state, t = step.stages.lagged[0][number * step.width :], probe.t - step.delays[number]
-        if t <= step.t0 and step.t < step.delays[number]:
-            invoke(step.past, t)
-            copy(state, step.past.value)
+    for number in range(len(step.lag.delays)):
+        state, t = step.stages.lagged[0][number * step.width :], probe.t - step.lag.delays[number]
+        if t <= step.t0 and step.t < step.lag.delays[number]:
+            invoke(step.lag.past, t)
+            copy(state, step.lag.past.value)
         else:
             copy(state, probe.state)
 
 
 @kernel(compact=True)
 def _remember(step: Step) -> None:
-    ring, longest = step.ring, 0.0
-    for number in range(len(step.delays)):
-        longest = larger(longest, step.delays[number])
-    while step.remembered and ring[step.oldest, START] + ring[step.oldest, LENGTH] < step.t - longest:
-        step.oldest, step.remembered = (step.oldest + 1) % len(ring), step.remembered - 1
-    write_record(step, ring[(step.oldest + step.remembered) % len(ring)])
-    step.remembered += 1
-    if step.remembered == len(ring):
+    ring, longest = step.lag.ring, 0.0
+    for number in range(len(step.lag.delays)):
+        longest = larger(longest, step.lag.delays[number])
+    while step.lag.remembered and ring[step.lag.oldest, START] + ring[step.lag.oldest, LENGTH] < step.t - longest:
+        step.lag.oldest, step.lag.remembered = (step.lag.oldest + 1) % len(ring), step.lag.remembered - 1
+    write_record(step, ring[(step.lag.oldest + step.lag.remembered) % len(ring)])
+    step.lag.remembered += 1
+    if step.lag.remembered == len(ring):
         step.outcome = FULL
 
 
@@ -105,9 +109,9 @@ class Delays:
             raise ValueError(f"past must be finite from t0 - {lengths.max():g} to t0")
         if not callable(past):
             self._past.frame.evaluate = None  # its value stays
-        step.delays = step.stages.delays = lengths
-        step.past = self._past.frame
-        step.ring = np.zeros((_FIRST_ROOM, len(step.pending)))
+        step.lag.delays = step.stages.delays = lengths
+        step.lag.past = self._past.frame
+        step.lag.ring = np.zeros((_FIRST_ROOM, len(step.pending)))
         step.look_back, step.read_past, step.remember = Hook(_look_back), Hook(_read_past), Hook(_remember)
         lowest = min(block.operator.lowest_order for block in equation.blocks)
         self._gain = max(lowest, 0.01)
@@ -150,15 +154,15 @@ class Delays:
 
     def _records(self) -> Array:
         step = self._step
-        return np.roll(step.ring, -step.oldest, axis=0)[: step.remembered]
+        return np.roll(step.lag.ring, -step.lag.oldest, axis=0)[: step.lag.remembered]
 
     def _hold(self, records: Array) -> None:
         step = self._step
-        step.ring = np.zeros((max(2 * len(records), _FIRST_ROOM), len(step.pending)))
-        step.ring[: len(records)], step.oldest, step.remembered = records, 0, len(records)
+        step.lag.ring = np.zeros((max(2 * len(records), _FIRST_ROOM), len(step.pending)))
+        step.lag.ring[: len(records)], step.lag.oldest, step.lag.remembered = records, 0, len(records)
 
     def make_room(self) -> None:
-        if self._step.remembered == len(self._step.ring):
+        if self._step.lag.remembered == len(self._step.lag.ring):
             self._hold(self._records())
 
     def snapshot(self) -> dict[str, Array]:

@@ -7,13 +7,14 @@ import numpy as np
 from .._equations.equation import Equation
 from .._jit.frame import run
 from .._jit.kernel import kernel
+from .._jit.loops import copy
 from .._jit.native import larger, smaller
 from .._support.checks import Array
 from .._support.errors import AccuracyWarning, warn
 from .control import fading_time, is_growing
 from .forcing import read_with_free_term
 from .pulses import SLACK, WINDOW
-from .step import EPSILON, Step, copy
+from .step import EPSILON, Step
 
 _STEEPEST = 0.99  # the largest p that t^-p is taken to have
 _MOMENT = 1e-6  # of the elapsed time: an output so soon after an impulse is one of the step itself
@@ -28,28 +29,28 @@ def note_trust(step: Step) -> None:
         for kind in range(len(step.fading)):
             power = smaller(power, step.fading[kind])
         lasts = step.h * smaller((10 * step.error * step.raw_error) ** (1 / power), 1 / step.rtol)
-        step.doubtful_until = larger(step.doubtful_until, step.end + lasts)
-        step.trusted_from = larger(step.trusted_from, step.doubtful_until)
+        step.doubts.doubtful_until = larger(step.doubts.doubtful_until, step.end + lasts)
+        step.doubts.trusted_from = larger(step.doubts.trusted_from, step.doubts.doubtful_until)
     elif step.noise > _TOO_MANY_TOLERANCES:
-        step.doubtful_until = larger(step.doubtful_until, step.end * (1 + EPSILON))
-        step.trusted_from = larger(step.trusted_from, step.end)
+        step.doubts.doubtful_until = larger(step.doubts.doubtful_until, step.end * (1 + EPSILON))
+        step.doubts.trusted_from = larger(step.doubts.trusted_from, step.end)
     elif step.raw_error > 1:
-        step.trusted_from = larger(step.trusted_from, step.t + fading_time(step))
+        step.doubts.trusted_from = larger(step.doubts.trusted_from, step.t + fading_time(step))
 
 
 @kernel(inline=True)
 def note_output(step: Step) -> None:
     """That the next output is doubtful."""
-    if not step.doubtful_outputs:
-        step.doubtful_output = step.absolute_outputs[step.next_output]
-    step.doubtful_outputs += 1
+    if not step.doubts.doubtful_outputs:
+        step.doubts.doubtful_output = step.output.absolute_times[step.output.next]
+    step.doubts.doubtful_outputs += 1
 
 
 @kernel(inline=True)
 def _add_impulse(step: Step, i: int, impulse: float) -> None:
     if 0 < impulse < np.inf:
-        step.impulses[i] += impulse
-        step.first_impulse = step.first_impulse or step.t + step.shortest
+        step.doubts.impulses[i] += impulse
+        step.doubts.first_impulse = step.doubts.first_impulse or step.t + step.control.shortest
 
 
 @kernel(compact=True)
@@ -69,7 +70,7 @@ def note_outrun_step(step: Step) -> None:
 def note_singular_start(step: Step) -> None:
     """f is first seen an ulp after a stop. If it goes like (t - stop)^-p, much of its integral lies before that."""
     probe, gap = step.probe, step.earliest - step.absolute
-    nearest, middle = step.sizes, probe.base
+    nearest, middle = step.newton.sizes, probe.base
     read_with_free_term(step, step.earliest)
     copy(nearest, probe.forcing[: step.width])
     read_with_free_term(step, smaller(step.absolute + 4 * gap, step.latest))
@@ -89,14 +90,14 @@ def _impulse_errors(step: Step, equation: Equation, elapsed: Array) -> Array:
         columns = equation.columns(block)
         responses[:, columns.start : columns.stop] = block.operator.impulse_response(step.t0, elapsed)[:, None]
     inertia = step.stages.inertia if len(step.stages.inertia) else np.ones(step.width)
-    return responses * np.divide(step.impulses, inertia, out=np.zeros(step.width), where=inertia > 0)
+    return responses * np.divide(step.doubts.impulses, inertia, out=np.zeros(step.width), where=inertia > 0)
 
 
 def _worst_impulse_error(step: Step, equation: Equation, times: Array, values: Array) -> float:
     """In tolerances. Each output takes its size from its neighbours too, as it may be near a zero."""
-    if not step.first_impulse:
+    if not step.doubts.first_impulse:
         return 0.0
-    is_later = (times - step.t0) * (1 - _MOMENT) > step.first_impulse
+    is_later = (times - step.t0) * (1 - _MOMENT) > step.doubts.first_impulse
     sizes = np.abs(values[is_later])
     sizes[:-1] = np.maximum(sizes[:-1], sizes[1:])
     errors = _impulse_errors(step, equation, times[is_later] - step.t0)
@@ -106,25 +107,25 @@ def _worst_impulse_error(step: Step, equation: Equation, times: Array, values: A
 def warn_of_doubts(step: Step, equation: Equation, times: Array, values: Array) -> None:
     """For a finished run with these outputs."""
     team = equation.team
-    has_risen = step.peak > 1 or not step.atol.all() or (np.abs(equation.derivatives[0]) > step.atol).any()
+    has_risen = step.doubts.peak > 1 or not step.atol.all() or (np.abs(equation.derivatives[0]) > step.atol).any()
     if not team.any(has_risen):
         warn(
             "the solution never rises above atol, so its error was not controlled. Give an atol far below its "
             "size; if a short pulse should have moved it, give the pulse's times as breakpoints",
             AccuracyWarning,
         )
-    if not len(step.output_times) and step.t < step.doubtful_until:  # other doubtful steps give no output
-        step.doubtful_outputs, step.doubtful_output = 1, step.absolute
-    if step.doubtful_outputs:
-        others = f", and {step.doubtful_outputs - 1} later ones," if step.doubtful_outputs > 1 else ""
+    if not len(step.output.times) and step.t < step.doubts.doubtful_until:  # other doubtful steps give no output
+        step.doubts.doubtful_outputs, step.doubts.doubtful_output = 1, step.absolute
+    if step.doubts.doubtful_outputs:
+        others = f", and {step.doubts.doubtful_outputs - 1} later ones," if step.doubts.doubtful_outputs > 1 else ""
         warn(
-            f"the output at t = {step.doubtful_output!r}{others} may miss the tolerance, because the rounding of t "
-            "matters there: it follows a jump too closely, or t is so large that it is better counted from t0",
+            f"the output at t = {step.doubts.doubtful_output!r}{others} may miss the tolerance, because the rounding "
+            "of t matters there: it follows a jump too closely, or t is so large that it is better counted from t0",
             AccuracyWarning,
         )
     worst = float(team.max(_worst_impulse_error(step, equation, times, values)))
     if worst > _TOO_MANY_TOLERANCES:
-        first = -float(team.max(-(step.first_impulse or np.inf)))
+        first = -float(team.max(-(step.doubts.first_impulse or np.inf)))
         warn(
             f"near t = {step.t0 + first:.10g} the equation changes faster than the rounding of t can follow, so later "
             f"values may be off by up to {worst:.0e} times the tolerance. If an event ends a blow-up there, lower its "
@@ -138,7 +139,7 @@ def warn_of_doubts(step: Step, equation: Equation, times: Array, values: Array) 
             "start and end as breakpoints",
             AccuracyWarning,
         )
-    if step.has_outgrown:
+    if step.doubts.has_outgrown:
         warn(
             "the solution may be on a false branch: at this order, it grows in less time than doubles can resolve",
             AccuracyWarning,

@@ -16,7 +16,8 @@ from .._run.integrator import StepError
 from .._support import checks, files
 from .._support.checks import Array
 from .conditions import follow
-from .step import EPSILON, HEADER, IS_TRUSTED, Step
+from .polynomial import HEADER, IS_TRUSTED
+from .step import EPSILON, Step
 
 # Events pile up if so many in a row come within this share of the elapsed time.
 _PILES = ((3, 1e-10), (1000, 1e-4))

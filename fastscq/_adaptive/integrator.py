@@ -74,17 +74,17 @@ class AdaptiveIntegrator(Integrator):
             self.equation.check_start(np.nextafter(step.t0, np.inf), lagged, allowed)
         if self._events:
             self._events.begin()
-        step.wanted = step.fresh_length = _FIRST_SHARE * step.span
-        if step.next_output < len(step.output_times):
-            step.wanted = min(step.wanted, 1e-3 * step.output_times[step.next_output])
+        step.control.wanted = step.control.fresh_length = _FIRST_SHARE * step.span
+        if step.output.next < len(step.output.times):
+            step.control.wanted = min(step.control.wanted, 1e-3 * step.output.times[step.output.next])
         self._stops.start_afresh(has_jumped=True)
 
     def _at_stop(self) -> None:
         step = self._step
         gap = self._events.act() if self._events else None
         if gap is not None:
-            step.wanted = min(step.wanted, 1e-3 * gap)
-            step.signs[:] = np.nan
+            step.control.wanted = min(step.control.wanted, 1e-3 * gap)
+            step.guard.signs[:] = np.nan
         if step.t < step.span or self._run.checkpoint:  # a later end needs to know of a jump here
             self._stops.start_afresh(has_jumped=gap is not None)
 
@@ -165,7 +165,7 @@ class AdaptiveIntegrator(Integrator):
     def progress(self) -> tuple[int, int, str]:
         """Half by time and half by decades of time, since the steps may be spread evenly over either."""
         step = self._step
-        outputs = step.output_times[step.output_times > 0]
+        outputs = step.output.times[step.output.times > 0]
         earliest = min([_EARLIEST_SHARE * step.span, *(1e-3 * outputs[:1]).tolist()])
         decades = math.log1p(step.t / earliest) / math.log1p(step.span / earliest)
         return int(_PROGRESS_UNITS * (decades + step.t / step.span) / 2), _PROGRESS_UNITS, "‰"
@@ -187,7 +187,7 @@ class AdaptiveIntegrator(Integrator):
             evaluations=evaluations,
             jacobians=jacobians,
             rejected=step.rejected,
-            factorisations=step.factorisations,
+            factorisations=step.newton.factorisations,
         )
         t_events, y_events = self._events.found() if self._events else (None, None)
         return Solution(

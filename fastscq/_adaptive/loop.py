@@ -5,24 +5,12 @@ import numpy as np
 from .._jit.callback import invoke
 from .._jit.frame import is_set, run
 from .._jit.kernel import kernel
+from .._jit.loops import copy
 from .._jit.native import fma, larger, smaller
 from . import control, doubts, forcing, newton, pulses
 from .memory import absorb, has_drifted, prepare, realign, recall, settle
-from .step import (
-    COLLAPSED,
-    FULL,
-    GOING,
-    KINKED,
-    ROUGH,
-    STOPPED,
-    Step,
-    agreed,
-    copy,
-    expand,
-    legendre_terms,
-    read_record,
-    write_record,
-)
+from .polynomial import expand, legendre_terms, read_record, write_record
+from .step import COLLAPSED, FULL, GOING, KINKED, ROUGH, STOPPED, Step, agreed
 from .tableau import combine
 
 _SLOW_FALL = 0.04  # from the middle of a series to its end; that of a kink falls no faster
@@ -70,7 +58,7 @@ def _follow_series(step: Step, degree: int) -> None:
 @kernel(inner=True)
 def _guess(step: Step) -> None:
     """Each column's top level follows the last series, and the levels below are its integrals."""
-    tableau, increments, integrals = step.tableau, step.memory.increments, step.changes
+    tableau, increments, integrals = step.tableau, step.memory.increments, step.newton.changes
     stages = tableau.stages
     _follow_series(step, _useful_degree(step))
     for level in range(len(step.weights) - 2, -1, -1):
@@ -103,8 +91,8 @@ def _open(step: Step) -> None:
 @kernel(inner=True)
 def _look_ahead(step: Step) -> None:
     """At the forcing of the step in hand, where its stages may not show all."""
-    if step.is_fresh:
-        if step.absolute and not step.failures:
+    if step.control.is_fresh:
+        if step.absolute and not step.control.failures:
             run(step.look_near_stop)
         run(step.look_at_start)
     elif is_set(step.scan):
@@ -116,8 +104,8 @@ def _look_ahead(step: Step) -> None:
 def _seek_a_break(step: Step) -> None:
     """Set `outcome` to what Python should look for in a step that has failed. A first step fails at its own start."""
     step.outcome = GOING
-    if not step.is_fresh:
-        if len(step.delays):
+    if not step.control.is_fresh:
+        if len(step.lag.delays):
             step.outcome = KINKED
         run(step.look_for_roughness)
 
@@ -129,7 +117,7 @@ def _may_hide_a_break(step: Step) -> bool:
     Its estimate is too low if it holds a kink, and a pulse in it may be the first of many. Both make its series fall
     slowly.
     """
-    if step.is_fresh or not is_set(step.look_for_roughness):
+    if step.control.is_fresh or not is_set(step.look_for_roughness):
         return False
     sizes, last = step.series_sizes, step.tableau.stages - 1
     tail, middle = sizes[last - 1] + sizes[last], sizes[last // 2] + sizes[last // 2 + 1]
@@ -144,7 +132,7 @@ def _cut_short(step: Step) -> None:
 
     The memory needs only that length, so it is kept to all its digits, however few of them the time can hold.
     """
-    step.h = larger(step.cut, step.shortest)
+    step.h = larger(step.cut, step.control.shortest)
     step.end = smaller(step.t + step.h, step.end)
     step.absolute_end = step.t0 + step.end
     _follow_series(step, step.tableau.stages)
@@ -155,18 +143,18 @@ def _cut_short(step: Step) -> None:
 
 @kernel(inner=True)
 def _report(step: Step) -> None:
-    first, times = step.next_output, step.output_times
-    while step.next_output < len(times) and times[step.next_output] <= step.end:
-        if step.next_output == first:
+    first, times = step.output.next, step.output.times
+    while step.output.next < len(times) and times[step.output.next] <= step.end:
+        if step.output.next == first:
             write_record(step, step.pending)
-        read_record(step, step.pending, times[step.next_output], step.outputs[step.next_output])
-        if times[step.next_output] < step.doubtful_until:
+        read_record(step, step.pending, times[step.output.next], step.output.states[step.output.next])
+        if times[step.output.next] < step.doubts.doubtful_until:
             doubts.note_output(step)
-        step.next_output += 1
-    if len(step.log):
-        write_record(step, step.log[step.logged])
-        step.logged += 1
-        if step.logged == len(step.log):
+        step.output.next += 1
+    if len(step.output.log):
+        write_record(step, step.output.log[step.output.logged])
+        step.output.logged += 1
+        if step.output.logged == len(step.output.log):
             step.outcome = FULL
     run(step.remember)
 
@@ -200,14 +188,18 @@ def _keep(step: Step) -> None:
         _keep_free_term(step)
     if memory.count:
         realign(memory, step.values, step.origins)
-    for i in range(step.width if step.peak <= 1 else 0):
-        step.peak = larger(step.peak, abs(step.values[0, i]) / step.atol[i])
+    for i in range(step.width if step.doubts.peak <= 1 else 0):
+        step.doubts.peak = larger(step.doubts.peak, abs(step.values[0, i]) / step.atol[i])
     step.t, step.absolute, step.taken = step.end, step.absolute_end, step.taken + 1
     step.series_start, step.series_length = 1.0, step.h
-    if step.h >= step.widest:
-        step.widest, step.widest_time, step.widest_error = step.h, step.stages.times[stages - 1], step.error
-        copy(step.widest_state, step.values[0][: step.width])
-        copy(step.widest_sizes, step.series_sizes)
+    if step.h >= step.pace.widest:
+        step.pace.widest, step.pace.widest_time, step.pace.widest_error = (
+            step.h,
+            step.stages.times[stages - 1],
+            step.error,
+        )
+        copy(step.pace.widest_state, step.values[0][: step.width])
+        copy(step.pace.widest_sizes, step.series_sizes)
 
 
 @kernel(compact=True)
@@ -235,8 +227,8 @@ def advance(step: Step) -> None:
             if step.error <= 1 or is_least:
                 run(step.check_root)
         if step.outcome != GOING:
-            step.series_start, step.series_length, step.needs_jacobian = 0.0, 0.0, True
-            step.unsolved += 1
+            step.series_start, step.series_length, step.newton.needs_jacobian = 0.0, 0.0, True
+            step.pace.unsolved += 1
             if is_least and not was_guessed:
                 return
         if step.outcome != GOING or (step.error > 1 and not is_least):
@@ -248,7 +240,7 @@ def advance(step: Step) -> None:
         if step.outcome == ROUGH:
             step.rejected += 1
             return
-        if step.forced >= _MOST_FORCED:
+        if step.control.forced >= _MOST_FORCED:
             step.outcome = COLLAPSED
             return
         doubts.note_trust(step)

@@ -4,10 +4,11 @@ import numpy as np
 
 from .._jit.frame import is_set, run
 from .._jit.kernel import kernel
+from .._jit.loops import copy
 from .._jit.native import fma, larger, smaller
 from .._linear.interface import size_of
 from .memory import operate
-from .step import EPSILON, GOING, NOT_CONVERGED, NOT_FINITE, OUTGROWN, Step, agreed, copy
+from .step import EPSILON, GOING, NOT_CONVERGED, NOT_FINITE, OUTGROWN, Step, agreed
 from .tableau import combine
 
 _ENOUGH = 0.003  # of the tolerance; what an iteration leaves adds up over the steps
@@ -74,14 +75,14 @@ def _factor(step: Step, with_jacobian: bool) -> None:
         factored[entry] = needed[entry]
     if with_jacobian:
         run(stages.linearise)
-        if len(step.anchor_times):
-            copy(step.anchor.flat, stages.states.flat)
-            copy(step.anchor_times, stages.times)
-            copy(step.anchor_lagged.flat, stages.lagged.flat)
+        if len(step.newton.anchor_times):
+            copy(step.newton.anchor.flat, stages.states.flat)
+            copy(step.newton.anchor_times, stages.times)
+            copy(step.newton.anchor_lagged.flat, stages.lagged.flat)
             for entry in range(len(needed)):
-                step.anchor_shifts.flat[entry] = needed[entry]
+                step.newton.anchor_shifts.flat[entry] = needed[entry]
     run(stages.pencil.factor)
-    step.factorisations += 1
+    step.newton.factorisations += 1
 
 
 @kernel(inner=True)
@@ -95,7 +96,7 @@ def _evaluate(step: Step) -> None:
 @kernel(inner=True)
 def _spread(step: Step) -> float:
     """From the changes of y to those on every level. Returns their size in tolerances."""
-    tableau, changes, sizes = step.tableau, step.changes, step.sizes
+    tableau, changes, sizes = step.tableau, step.newton.changes, step.newton.sizes
     size, count = 0.0, tableau.stages
     for level in range(len(step.weights)):
         own = changes[level * count :]
@@ -126,12 +127,12 @@ def _correct(step: Step) -> None:
             slopes[entry] -= operated[entry]
     combine(tableau, stages.pencil.vectors, tableau.to_eigenvectors, stages.slopes)
     run(stages.pencil.solve)
-    combine(tableau, step.changes, tableau.from_eigenvectors, stages.pencil.vectors)
+    combine(tableau, step.newton.changes, tableau.from_eigenvectors, stages.pencil.vectors)
 
 
 @kernel(inner=True)
 def _apply(step: Step) -> None:
-    increments, backup, changes = step.memory.increments.flat, step.backup.flat, step.changes.flat
+    increments, backup, changes = step.memory.increments.flat, step.newton.backup.flat, step.newton.changes.flat
     for entry in range(len(increments)):
         backup[entry] = increments[entry]
         increments[entry] += changes[entry]
@@ -148,17 +149,20 @@ def _doubt(step: Step, has_earlier: bool) -> float:
     for i in range(step.width if step.stages.contraction == 1 else 0):
         excess, own = pencil.stiffness[i] / size_of(step.memory.shifts[0, pencil.kinds[i]]), 0.0
         for k in range(step.tableau.stages if excess > 10 else 0):
-            change, earlier = abs(step.changes[k, i]), abs(step.memory.increments[k, i] - step.backup[k, i])
+            change, earlier = (
+                abs(step.newton.changes[k, i]),
+                abs(step.memory.increments[k, i] - step.newton.backup[k, i]),
+            )
             if change * step.weights[0, i] * excess > _ENOUGH and not (has_earlier and 2 * change < earlier):
                 own = larger(own, change * step.weights[0, i])
-        step.is_doubted[i], doubt = own > 0, larger(doubt, own)
+        step.newton.is_doubted[i], doubt = own > 0, larger(doubt, own)
     return agreed(step, doubt)
 
 
 @kernel(inner=True)
 def _answers(step: Step, disturbance: float) -> bool:
     """Whether an iteration answers so many tolerances, added to every value, in all the doubted columns."""
-    count, changes, least = step.tableau.stages, step.changes, np.inf
+    count, changes, least = step.tableau.stages, step.newton.changes, np.inf
     for k in range(count):
         for i in range(step.width):
             changes[k, i] = (disturbance if step.values[0, i] >= 0 else -disturbance) / step.weights[0, i]
@@ -168,8 +172,8 @@ def _answers(step: Step, disturbance: float) -> bool:
     _correct(step)
     for k in range(count):
         for i in range(step.width):
-            least = smaller(least, abs(changes[k, i]) * step.weights[0, i]) if step.is_doubted[i] else least
-    copy(step.memory.increments.flat, step.backup.flat)
+            least = smaller(least, abs(changes[k, i]) * step.weights[0, i]) if step.newton.is_doubted[i] else least
+    copy(step.memory.increments.flat, step.newton.backup.flat)
     return -agreed(step, -least) > 0.1 * disturbance
 
 
@@ -189,24 +193,24 @@ def solve(step: Step) -> None:
     A shorter step usually helps more than more iterations. But at a low order it hardly does, so after a few failures
     the Jacobian is renewed as often as it takes, and changes are halved until they help.
     """
-    stages, increments, backup = step.stages, step.memory.increments.flat, step.backup.flat
+    stages, increments, backup = step.stages, step.memory.increments.flat, step.newton.backup.flat
     is_nonlinear = is_set(stages.linearise)
-    is_patient = step.failures > 1 or step.h <= step.least
+    is_patient = step.control.failures > 1 or step.h <= step.least
     renewals, previous, was_renewed, drift = 40 if is_patient else 1, np.inf, False, _drift(step)
     needs_factors = drift > (1e-9 if stages.is_cheap else 0.02)
-    step.needs_jacobian |= step.rate > (1e-3 if needs_factors else 0.05)
-    step.outcome, step.rate = NOT_CONVERGED, 0.0
+    step.newton.needs_jacobian |= step.newton.rate > (1e-3 if needs_factors else 0.05)
+    step.outcome, step.newton.rate = NOT_CONVERGED, 0.0
     for iteration in range(200 if is_patient else 16):
         _evaluate(step)
-        is_renewed = step.needs_jacobian and is_nonlinear
+        is_renewed = step.newton.needs_jacobian and is_nonlinear
         if is_renewed or needs_factors:
             _factor(step, is_renewed)
-            step.needs_jacobian, needs_factors, previous, drift = False, False, np.inf, 0.0
-        if step.is_fresh and not iteration:
+            step.newton.needs_jacobian, needs_factors, previous, drift = False, False, np.inf, 0.0
+        if step.control.is_fresh and not iteration:
             if step.h > step.least and _is_outgrown(step, stages.pencil.most_growth):
                 step.outcome = OUTGROWN
                 return
-            step.has_outgrown |= step.h <= step.least and _is_outgrown(step, stages.pencil.own_growth / 2)
+            step.doubts.has_outgrown |= step.h <= step.least and _is_outgrown(step, stages.pencil.own_growth / 2)
         if previous == np.inf:
             _set_weights(step)
         _correct(step)
@@ -220,15 +224,15 @@ def solve(step: Step) -> None:
             doubt = _doubt(step, not is_first) if is_nonlinear else 0.0
             _apply(step)
             if not doubt or _answers(step, 30 * (doubt + smaller(left, size)) + 1e3 * EPSILON / step.rtol):
-                step.outcome, step.rate = GOING, 0.0 if is_rounding or is_noise else rate
+                step.outcome, step.newton.rate = GOING, 0.0 if is_rounding or is_noise else rate
                 return
             if is_renewed or was_renewed or not can_renew:
                 return
-            step.needs_jacobian, renewals = True, renewals - 1
+            step.newton.needs_jacobian, renewals = True, renewals - 1
         elif rate < 1:
             _apply(step)
             if rate > _SLOW_RATE and can_renew:
-                step.needs_jacobian, renewals = True, renewals - 1
+                step.newton.needs_jacobian, renewals = True, renewals - 1
             elif rate > 2 * _SLOW_RATE and size > _NOISE and not is_patient:
                 return
             previous, was_renewed = size if size < _HUGE else np.inf, is_renewed
@@ -236,6 +240,6 @@ def solve(step: Step) -> None:
             step.outcome, can_renew = NOT_CONVERGED if size < np.inf else NOT_FINITE, can_renew and not was_renewed
             if is_first or not (can_renew or is_patient):
                 return
-            step.needs_jacobian, renewals = can_renew, renewals - can_renew
+            step.newton.needs_jacobian, renewals = can_renew, renewals - can_renew
             for entry in range(len(increments)):
                 increments[entry] = backup[entry] if can_renew else 0.5 * (backup[entry] + increments[entry])

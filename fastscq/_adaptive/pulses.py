@@ -5,8 +5,7 @@ import numpy as np
 from .._jit.kernel import kernel
 from .._jit.native import larger, smaller
 from .forcing import is_rough, notable, sample
-from .probe import Probe
-from .step import ROUGH, Step, agreed
+from .step import ROUGH, Probe, Step, agreed
 
 WINDOW = 4.0  # widths of a pulse. Stages are at most 0.19 of a step apart, so those of such a step meet every pulse
 SLACK = 1.3  # they still do in a step that is so much longer
@@ -36,7 +35,7 @@ def scan(step: Step) -> None:
             return
         length = smaller(window, step.end - probe.scanned)
         if is_rough(step, probe.scanned, length):
-            step.outcome, step.wanted = ROUGH, larger(probe.scanned - step.t, window)
+            step.outcome, step.control.wanted = ROUGH, larger(probe.scanned - step.t, window)
             return
         probe.scanned = larger(probe.scanned + length, probe.scanned + step.least)
 

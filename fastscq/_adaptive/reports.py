@@ -9,7 +9,8 @@ from .._run.dense import DenseOutput
 from .._run.options import ROUNDING, RunOptions
 from .._support.checks import Array
 from .._support.ram import require_memory
-from .step import ABSOLUTE_END, HEADER, IS_TRUSTED, LENGTH, START, Step
+from .polynomial import ABSOLUTE_END, HEADER, IS_TRUSTED, LENGTH, START
+from .step import Step
 
 _LOG_VALUES, _LONGEST_LOG = 2**18, 256
 
@@ -26,14 +27,14 @@ class Reports:
             )
             absolute = np.minimum(run.t_eval, run.end)
             elapsed, outputs = absolute - run.start, np.empty((len(absolute), step.width))
-            step.absolute_outputs, step.output_times, step.outputs = absolute, elapsed, outputs
+            step.output.absolute_times, step.output.times, step.output.states = absolute, elapsed, outputs
             if len(elapsed) and elapsed[0] <= 0:
-                step.next_output = int(elapsed.searchsorted(0.0, "right"))
-                outputs[: step.next_output] = self._first_row()
+                step.output.next = int(elapsed.searchsorted(0.0, "right"))
+                outputs[: step.output.next] = self._first_row()
         self._length = len(step.pending) if is_dense else HEADER + step.width
         if is_dense or run.t_eval is None:
             widest = int(equation.team.max(self._length))
-            step.log = np.empty((min(1 + _LOG_VALUES // widest, _LONGEST_LOG), self._length))
+            step.output.log = np.empty((min(1 + _LOG_VALUES // widest, _LONGEST_LOG), self._length))
 
     def _first_row(self) -> Array:
         equation = self._equation
@@ -41,9 +42,9 @@ class Reports:
 
     def collect(self) -> None:
         step = self._step
-        if step.logged:
-            self._records.append(step.log[: step.logged].copy())
-            self._bytes, step.logged = self._bytes + self._records[-1].nbytes, 0
+        if step.output.logged:
+            self._records.append(step.output.log[: step.output.logged].copy())
+            self._bytes, step.output.logged = self._bytes + self._records[-1].nbytes, 0
             if self._bytes > 1.25 * self._checked_bytes:  # the solution is a copy of them
                 self._checked_bytes = self._bytes
                 remedy = "pass the times you need as t_eval, without dense_output"
@@ -58,7 +59,7 @@ class Reports:
         """The times, and the states as rows of floats."""
         step, t_eval = self._step, self._run.t_eval
         if t_eval is not None:
-            return t_eval[: step.next_output], step.outputs[: step.next_output]
+            return t_eval[: step.output.next], step.output.states[: step.output.next]
         records = self._all_records()
         ends = records[:, ABSOLUTE_END]
         # Where t0 is far from 0, a time may be too coarse to say which state is meant.
@@ -82,12 +83,12 @@ class Reports:
     def snapshot(self) -> dict[str, Array]:
         step, arrays = self._step, {"records": self._all_records()}
         if self._run.t_eval is not None:
-            arrays |= {"times": step.absolute_outputs, "outputs": step.outputs[: step.next_output]}
+            arrays |= {"times": step.output.absolute_times, "outputs": step.output.states[: step.output.next]}
         return arrays
 
     def _places_in(self, stored: Array) -> Array:
         """For each output, which of these times it is up to rounding, or -1."""
-        wanted, times = self._step.absolute_outputs, np.r_[stored, np.inf]
+        wanted, times = self._step.output.absolute_times, np.r_[stored, np.inf]
         slack = ROUNDING * np.abs(wanted)
         places = np.searchsorted(times, wanted - slack)
         return np.where(times[places] <= wanted + slack, places, -1)
@@ -96,7 +97,7 @@ class Reports:
         """Outputs that a stored run has passed, or was to pass, without controlling its error there."""
         if self._run.t_eval is None or self._is_dense:
             return []
-        wanted = self._step.absolute_outputs
+        wanted = self._step.output.absolute_times
         is_new = self._places_in(arrays["times"]) < 0
         return wanted[is_new & (wanted > self._run.start) & (wanted < stored_end)].tolist()
 
@@ -105,12 +106,12 @@ class Reports:
         self._records = [arrays["records"].reshape(-1, self._length)]
         if self._run.t_eval is None:
             return
-        wanted, places = step.absolute_outputs, self._places_in(arrays["times"])
+        wanted, places = step.output.absolute_times, self._places_in(arrays["times"])
         is_reached = np.where(places < 0, wanted <= step.absolute, places < len(arrays["outputs"]))
         is_stored, is_missing = is_reached & (places >= 0), is_reached & (places < 0) & (wanted > step.t0)
-        step.next_output, dense = int(is_reached.sum()), self.dense()
-        step.outputs[is_stored] = arrays["outputs"][places[is_stored]]
+        step.output.next, dense = int(is_reached.sum()), self.dense()
+        step.output.states[is_stored] = arrays["outputs"][places[is_stored]]
         if dense is None:
-            step.outputs[is_missing] = step.state
+            step.output.states[is_missing] = step.state
         elif is_missing.any():
-            step.outputs[is_missing] = self._equation.floats(dense(wanted[is_missing]))
+            step.output.states[is_missing] = self._equation.floats(dense(wanted[is_missing]))

@@ -10,9 +10,10 @@ import numpy as np
 from .._equations.equation import Equation
 from .._jit.frame import Hook, run
 from .._jit.kernel import kernel
+from .._jit.loops import copy
 from .._jit.native import larger, smaller
 from .._linear.pencil import DIAGONAL
-from .step import GOING, WRONG_ROOT, Step, agreed, copy
+from .step import GOING, WRONG_ROOT, Step, agreed
 
 _BELOW_THE_SCALE = 1e-3
 _NEARLY_ZERO = 1e-30  # at zero itself, a compiled f such as sin(y) / y would raise
@@ -20,7 +21,7 @@ _NEARLY_ZERO = 1e-30  # at zero itself, a compiled f such as sin(y) / y would ra
 
 @kernel(compact=True)
 def check_root(step: Step) -> None:
-    stages, signs, last = step.stages, step.signs, step.tableau.stages - 1
+    stages, signs, last = step.stages, step.guard.signs, step.tableau.stages - 1
     state, at_zero, farthest = stages.states[last], stages.states[last - 1], 0.0
     for i in range(step.width):
         if signs[i] * state[i] < 0:
@@ -49,13 +50,13 @@ def check_undershoots(step: Step) -> None:
     """The guard where a mass lets the solution cross zero. A column is looked at when it goes further than before."""
     state, is_new = step.stages.states[step.tableau.stages - 1], False
     for i in range(step.width):
-        is_new |= -step.sign * state[i] > step.undershoots[i]
+        is_new |= -step.guard.sign * state[i] > step.guard.undershoots[i]
     if agreed(step, 1.0 if is_new else 0.0):
         run(step.find_poles)
 
 
 def pole_finder(step: Step, equation: Equation) -> Hook:
-    times, state, undershoots = step.stages.times, step.stages.states[-1, : step.width], step.undershoots
+    times, state, undershoots = step.stages.times, step.stages.states[-1, : step.width], step.guard.undershoots
     atol, outcome = step.atol, step.cell("outcome")
 
     def find_poles() -> None:

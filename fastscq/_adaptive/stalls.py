@@ -41,25 +41,25 @@ class Stalls:
 
     def _signs(self) -> Signs:
         """Of the round's longest step."""
-        step, team, sizes = self._step, self._equation.team, self._step.widest_sizes
+        step, team, sizes = self._step, self._equation.team, self._step.pace.widest_sizes
         bend = sizes[2:4].sum()
         is_flat = bend <= _FLAT * sizes[-2:].sum()
         return Signs(
             is_idle=team.any(is_flat or bend < _STRAIGHT * sizes[0]),
-            is_unsolved=step.unsolved > _UNSOLVED * _ROUND,
-            is_noisy=team.any(is_flat and step.widest_error > _NEAR_TOLERANCE),
+            is_unsolved=step.pace.unsolved > _UNSOLVED * _ROUND,
+            is_noisy=team.any(is_flat and step.pace.widest_error > _NEAR_TOLERANCE),
         )
 
     def _examine(self, tries: int, gain: float) -> None:
         step = self._step
-        is_held_by_user = step.widest > 0.5 * step.longest
+        is_held_by_user = step.pace.widest > 0.5 * step.control.longest
         is_known_sound = gain > self._sound_gain / 4 and tries < 2 * self._sound_tries
-        if is_held_by_user or not step.widest or (is_known_sound and not self._findings):
+        if is_held_by_user or not step.pace.widest or (is_known_sound and not self._findings):
             return
         signs, cause = self._signs(), None
         if signs.is_idle or step.rejected - self._rejected > _TROUBLED * _ROUND:
-            self._equation.require_repeatable(step.widest_time, step.widest_state)
-            cause = find_cause(step, self._equation, step.widest_time, step.widest_state, signs)
+            self._equation.require_repeatable(step.pace.widest_time, step.pace.widest_state)
+            cause = find_cause(step, self._equation, step.pace.widest_time, step.pace.widest_state, signs)
         if cause is None:
             self._findings, self._sound_gain, self._sound_tries = self._findings[1:], gain, tries
             return
@@ -82,7 +82,7 @@ class Stalls:
         else:
             self._findings = []
         self._tries, self._t, self._rejected = tries, step.t, step.rejected
-        step.widest, step.unsolved = 0.0, 0
+        step.pace.widest, step.pace.unsolved = 0.0, 0
         if tries - self._long_tries < _LONG_ROUND:
             return False
         gain, self._long_tries, self._long_t = step.t - self._long_t, tries, step.t

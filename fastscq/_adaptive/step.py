@@ -1,63 +1,30 @@
-"""The state of an error-controlled run, and the polynomial of a step.
+"""The state of an error-controlled run, in parts by their jobs.
 
 Times count from t0 unless they are called absolute, so that the first steps can be shorter than an ulp of t0.
 """
 
 from .._equations.stages import Stages
 from .._jit.adapter import Call
-from .._jit.frame import Frame, Hook, run
+from .._jit.frame import Frame, Hook, Part, run
 from .._jit.kernel import kernel
-from .._jit.native import fma
 from .._jit.views import ComplexTable, Floats, Integers, Table
 from .memory import Memory
-from .probe import Probe
-from .tableau import Tableau, combine
+from .tableau import Tableau
 
 EPSILON = 2.0**-52
 JITTER = 100.0  # an estimate magnifies the noise of a rounded t by up to so much
 CAUTION = 5.0  # times the top coefficient of a series, in which a jump shows only so weakly
 # Why a run of steps has ended, or why a step was not solved.
 GOING, STOPPED, FULL, ROUGH, KINKED, NOT_FINITE, NOT_CONVERGED, COLLAPSED, WRONG_ROOT, OUTGROWN = range(10)
-# A record of a step is these numbers, the state at its end, and then, if there is room, its series.
-START, LENGTH, ABSOLUTE_END, IS_TRUSTED, HEADER = range(5)
 
 
-class Step(Frame):
-    tableau: Tableau
-    memory: Memory
-    stages: Stages
-    probe: Probe
-    width: int
-    partner: int  # 1 if columns 2k and 2k + 1 are one complex number
-    tops: Integers
-    fading: Floats
-    rtol: float
-    atol: Floats
-    t0: float
-    span: float
+class Controller(Part):
+    """The choice of lengths."""
+
     longest: float
     shortest: float
     rungs: float  # of the ladder of steps, for each factor of 2
     horizon: float  # the time within which an error must have faded, wherever the next output is
-    stop: float  # no step passes it
-    absolute_stop: float
-    earliest: float  # the absolute times between which the user's functions are called, up to the stop
-    latest: float
-    # Where the run stands.
-    t: float
-    absolute: float
-    values: Table  # y and its derivatives; then a free term g
-    origins: Table  # on each level, the part of the value that the modes have not seen: initial data, resets and g
-    integral: Floats  # y - g, if there is a g
-    last_operated: Floats
-    signs: Floats  # of components that have not yet crossed zero: 0 until they have one, and NaN afterwards
-    sign: float  # or, where a mass lets them cross, that of all the data
-    undershoots: Floats  # how far beyond zero each is known to be clear of poles
-    peak: float  # of |y| / atol
-    taken: int
-    rejected: int
-    factorisations: int
-    # The controller.
     wanted: float
     is_fresh: bool  # the solution may be singular at t
     fresh_length: float
@@ -67,6 +34,32 @@ class Step(Frame):
     forced: int
     failed_error: float
     failed_length: float
+
+
+class Newton(Part):
+    changes: Table
+    backup: Table  # the increments before the last change
+    sizes: Floats
+    needs_jacobian: bool
+    rate: float
+    factorisations: int
+    is_doubted: Integers
+    anchor: Table  # for a checkpoint, the stages at which the Jacobian was formed, as are the next three
+    anchor_times: Floats
+    anchor_lagged: Table
+    anchor_shifts: ComplexTable
+
+
+class ZeroGuard(Part):
+    signs: Floats  # of components that have not yet crossed zero: 0 until they have one, and NaN afterwards
+    sign: float  # or, where a mass lets them cross, that of all the data
+    undershoots: Floats  # how far beyond zero each is known to be clear of poles
+
+
+class Doubts(Part):
+    """What could not be controlled."""
+
+    peak: float  # of |y| / atol
     trusted_from: float
     doubtful_until: float
     doubtful_outputs: int  # that came before then
@@ -74,6 +67,103 @@ class Step(Frame):
     impulses: Floats  # how far the integral of f may be off, where it was too fast for the rounding of t
     first_impulse: float
     has_outgrown: bool
+
+
+class Output(Part):
+    times: Floats
+    absolute_times: Floats
+    states: Table
+    next: int
+    log: Table  # records of steps
+    logged: int
+
+
+class Lag(Part):
+    """The past that delays read: a function before t0, and then records in a ring."""
+
+    delays: Floats
+    past: Call
+    ring: Table
+    oldest: int
+    remembered: int
+
+
+class Pace(Part):
+    """Since the progress was last looked at: the failures of Newton's method, and the longest step."""
+
+    unsolved: int
+    widest: float
+    widest_time: float  # at its end, as is the next
+    widest_state: Floats
+    widest_sizes: Floats
+    widest_error: float
+
+
+class Probe(Frame):
+    """The forcing is f at a frozen state, then any g, then any varying orders. Times are absolute, unless stated."""
+
+    # One sample.
+    t: float
+    state: Floats
+    forcing: Floats
+    read_orders: Hook  # sets the end of `forcing`
+    # Samples as single numbers: the change from `base`, weighted by `gains`.
+    base: Floats
+    gains: Floats
+    size: float  # of the weighted terms that have changed
+    sums: Floats  # a sample and its size
+    add_up: Hook  # sums `sums` over the ranks
+    times: Floats
+    values: Floats
+    misfits: Floats
+    # What was found: a break, or else the roughest stretch.
+    before: float
+    after: float
+    extent: float  # of the samples in which it was the only one
+    is_driven: bool  # whether the forcing explains a fair share of the change in the step in hand
+    is_singular: Integers  # for each column, whether the forcing falls from infinity in this first step
+    # Pulses, in elapsed time.
+    width: float  # of the narrowest so far
+    reach: float  # the scan for more ends there
+    first_gap: float  # from t0 to the first break, which may or may not have been a pulse
+    scanned: float
+    coarsest: float  # the longest stretch so far that only one step's worth of samples has seen
+
+
+class Step(Frame):
+    tableau: Tableau
+    memory: Memory
+    stages: Stages
+    width: int
+    partner: int  # 1 if columns 2k and 2k + 1 are one complex number
+    tops: Integers
+    fading: Floats
+    rtol: float
+    atol: Floats
+    t0: float
+    span: float
+    g: Call
+    control: Controller
+    newton: Newton
+    guard: ZeroGuard
+    doubts: Doubts
+    probe: Probe
+    output: Output
+    lag: Lag
+    pace: Pace
+    # Where the run stands.
+    t: float
+    absolute: float
+    values: Table  # y and its derivatives; then a free term g
+    origins: Table  # on each level, the part of the value that the modes have not seen: initial data, resets and g
+    integral: Floats  # y - g, if there is a g
+    last_operated: Floats
+    taken: int
+    rejected: int
+    stop: float  # no step passes it
+    absolute_stop: float
+    earliest: float  # the absolute times between which the user's functions are called, up to the stop
+    latest: float
     # The step in hand.
     h: float
     least: float
@@ -83,38 +173,13 @@ class Step(Frame):
     raw_error: float
     noise: float  # the tolerances by which the rounding of t moves the step, where that has excused its error
     free: Table  # the increments of g
-    g: Call
     weights: Table  # 1 / tolerance, on each level
-    changes: Table
-    backup: Table
-    sizes: Floats
     series: Table  # Legendre coefficients of the increments on each level; then, with a free term, of y's
     series_start: float  # where t lies on the series' step: 0 or 1
     series_length: float
     series_sizes: Floats  # those of its roughest column; zero for no series
     basis: Table
-    # Newton's method.
-    needs_jacobian: bool
-    rate: float
-    is_doubted: Integers
-    anchor: Table  # for a checkpoint, the stages at which the Jacobian was formed, as are the next three
-    anchor_times: Floats
-    anchor_lagged: Table
-    anchor_shifts: ComplexTable
-    # Output.
-    output_times: Floats
-    absolute_outputs: Floats
-    outputs: Table
-    next_output: int
-    pending: Floats  # a record of the step in hand
-    log: Table
-    logged: int
-    # Delays: records in a ring.
-    delays: Floats
-    past: Call
-    ring: Table
-    oldest: int
-    remembered: int
+    pending: Floats  # its record
     # Optional work.
     read_orders: Hook
     look_at_start: Hook  # of a first step; it and the next three are set only if something depends on t
@@ -132,13 +197,6 @@ class Step(Frame):
     shared: float
     check_root: Hook
     find_poles: Hook
-    # Since the progress was last looked at: the failures of Newton's method, and the longest step.
-    unsolved: int
-    widest: float
-    widest_time: float  # at its end, as is the next
-    widest_state: Floats
-    widest_sizes: Floats
-    widest_error: float
     # A call of `advance`.
     budget: int
     outcome: int
@@ -155,55 +213,3 @@ def agreed(step: Step, value: float) -> float:
     step.shared = value
     run(step.agree)
     return step.shared
-
-
-@kernel(inline=True)
-def copy(target: Floats, source: Floats) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
-
-
-@kernel(inner=True)
-def legendre_terms(position: float, terms: Floats) -> None:
-    """P_m(2 position - 1) - 1 for m = 1, 2, ..."""
-    x, lower = 2 * position - 1, 1.0
-    upper = x
-    for m in range(1, len(terms) + 1):
-        terms[m - 1] = upper - 1
-        lower, upper = upper, ((2 * m + 1) * x * upper - m * lower) * (1 / (m + 1))
-
-
-@kernel(inner=True)
-def expand(step: Step) -> None:
-    """The series of the increments as they stand."""
-    tableau, increments = step.tableau, step.memory.increments
-    for first in range(0, len(increments), tableau.stages):
-        combine(tableau, step.series[first:], tableau.to_series, increments[first:])
-    if len(step.free):
-        combine(tableau, step.series[len(increments) :], tableau.to_series, step.free)
-        total, own = step.series[len(increments) :].flat, step.series.flat
-        for entry in range(len(total)):
-            total[entry] += own[entry]
-
-
-@kernel(inner=True)
-def write_record(step: Step, record: Floats) -> None:
-    width, last = step.width, step.tableau.stages - 1
-    record[START], record[LENGTH], record[ABSOLUTE_END] = step.t, step.h, step.absolute_end
-    record[IS_TRUSTED] = step.t >= step.trusted_from
-    copy(record[HEADER:], step.stages.states[last][:width])
-    if len(record) > HEADER + width:
-        series = step.series[len(step.memory.increments) :] if len(step.free) else step.series
-        for m in range(last + 1):
-            copy(record[HEADER + (m + 1) * width :], series[m][:width])
-
-
-@kernel(inner=True)
-def read_record(step: Step, record: Floats, t: float, state: Floats) -> None:
-    width, terms = step.width, step.basis[0]
-    legendre_terms((t - record[START]) / record[LENGTH], terms)
-    copy(state, record[HEADER : HEADER + width])
-    for m in range(len(terms)):
-        coefficients = record[HEADER + (m + 1) * width :]
-        for i in range(width):
-            state[i] = fma(terms[m], coefficients[i], state[i])

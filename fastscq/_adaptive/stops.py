@@ -46,7 +46,7 @@ class Stops:
     def _announced_around(self) -> tuple[float, float]:
         """The nearest of t0, the breakpoints and the end, at or before t and after it."""
         step, breakpoints = self._step, self._breakpoints
-        number = self._elapsed.searchsorted(step.t + step.shortest, "right") if len(breakpoints) else 0
+        number = self._elapsed.searchsorted(step.t + step.control.shortest, "right") if len(breakpoints) else 0
         return (
             breakpoints[number - 1] if number else step.t0,
             breakpoints[number] if number < len(breakpoints) else self._end,
@@ -57,7 +57,7 @@ class Stops:
         step = self._step
         absolute = min(self._announced_around()[1], self._found.time)
         step.stop, step.absolute_stop = absolute - step.t0, absolute
-        kink = self._delays.next_stop(step.t + step.shortest) if self._delays else np.inf
+        kink = self._delays.next_stop(step.t + step.control.shortest) if self._delays else np.inf
         if kink * (1 + 64 * EPSILON) < step.stop:
             step.stop, step.absolute_stop = kink, step.t0 + kink
         step.latest = min(step.absolute_stop - _inset(step.absolute_stop), self._found.before)
@@ -66,23 +66,25 @@ class Stops:
         """At a time where the solution may be singular."""
         step, found = self._step, self._found
         step.earliest, power = step.absolute + _inset(step.absolute), 0.0 if has_jumped else math.inf
-        if found.time - step.t0 <= step.t + step.shortest:
-            step.earliest, step.wanted = max(step.earliest, found.after), min(step.wanted, found.extent)
+        if found.time - step.t0 <= step.t + step.control.shortest:
+            step.earliest, step.control.wanted = max(step.earliest, found.after), min(step.control.wanted, found.extent)
             self._found, self._last_break, power = _NONE, step.absolute, min(power, found.power)
         if step.t and step.t == self._announced_around()[0] - step.t0:
             self._last_break, power = step.absolute, 0.0
         if self._delays and power < math.inf:
             self._delays.carry(step.t, power)
-        step.wanted = min(step.wanted, step.fresh_length, _FRESH_SHARE * step.span, step.probe.width)
-        step.is_fresh, step.needs_jacobian, step.series_start, step.series_length = True, True, 0.0, 0.0
-        step.failures, step.failed_error = 0, 0.0
+        step.control.wanted = min(
+            step.control.wanted, step.control.fresh_length, _FRESH_SHARE * step.span, step.probe.width
+        )
+        step.control.is_fresh, step.newton.needs_jacobian, step.series_start, step.series_length = True, True, 0.0, 0.0
+        step.control.failures, step.control.failed_error = 0, 0.0
         self.aim()
 
     def _snapped(self, t: float) -> float:
         """A break within rounding of the present time, the stop or an output is there."""
         step = self._step
         slack = ROUNDING * max(abs(t), abs(step.t0)) + _SUMMED_ROUNDING * (t - step.t0)
-        outputs = step.absolute_outputs[step.next_output :]
+        outputs = step.output.absolute_times[step.output.next :]
         nearest_output = outputs[outputs.searchsorted(t - slack) :][:1].tolist()
         for time in (step.absolute, step.absolute_stop, *nearest_output):
             if abs(time - t) <= slack:
@@ -141,12 +143,12 @@ class Stops:
     def _retry_up_to_stop(self) -> None:
         """A break was the trouble, and not the step's length."""
         step = self._step
-        step.wanted, step.failures, step.failed_error = step.h, 0, 0.0
+        step.control.wanted, step.control.failures, step.control.failed_error = step.h, 0, 0.0
 
     def examine_delays(self) -> None:
         """After a step has failed."""
         step, stop = self._step, self._step.stop
-        if self._delays and self._delays.stop_within(step.t + step.shortest, step.end):
+        if self._delays and self._delays.stop_within(step.t + step.control.shortest, step.end):
             self.aim()
             if step.stop < stop:
                 self._retry_up_to_stop()
@@ -160,13 +162,13 @@ class Stops:
         self.watch_for(width if is_narrower else probe.width)
         if found and found.time <= self._found.time:
             self._found = found
-            if found.time - step.t0 <= step.t + step.shortest:
+            if found.time - step.t0 <= step.t + step.control.shortest:
                 self.start_afresh()
             else:
                 self.aim()
         if step.latest < latest:
             self._retry_up_to_stop()
-        elif step.failures:
+        elif step.control.failures:
             self.examine_delays()
         return is_narrower and probe.coarsest > pulses.SLACK * pulses.WINDOW * width
 

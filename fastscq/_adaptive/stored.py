@@ -5,27 +5,33 @@ from typing import Any
 
 import numpy as np
 
-from .._jit.frame import Frame
 from .._support import files
 from .._support.checks import Array
 from .step import Step
 
-_OF_STEP = (
-    *("t", "absolute", "peak", "taken", "rejected", "factorisations", "wanted", "is_fresh", "fresh_length", "origin"),
-    *("last_ideal", "failures", "forced", "failed_error", "failed_length", "trusted_from", "doubtful_until"),
-    *("doubtful_output", "has_outgrown", "series_start", "series_length", "needs_jacobian", "rate"),
-    *("doubtful_outputs", "first_impulse", "earliest"),
-)
-_OF_MEMORY = ("unit", "stored", "last_step", "most_stored")
-_OF_PROBE = ("width", "reach", "first_gap", "scanned", "coarsest")
+# By the part of the step that holds them.
+_NUMBERS = {
+    "": ("t", "absolute", "taken", "rejected", "series_start", "series_length", "earliest"),
+    "control": (
+        *("wanted", "is_fresh", "fresh_length", "origin", "last_ideal", "failures", "forced"),
+        *("failed_error", "failed_length"),
+    ),
+    "newton": ("factorisations", "needs_jacobian", "rate"),
+    "doubts": (
+        *("peak", "trusted_from", "doubtful_until", "doubtful_output", "doubtful_outputs", "first_impulse"),
+        "has_outgrown",
+    ),
+    "memory": ("unit", "stored", "last_step", "most_stored"),
+    "probe": ("width", "reach", "first_gap", "scanned", "coarsest"),
+}
 
 
 def keep_anchors(step: Step) -> None:
     """Have the run note where it forms each Jacobian."""
     stages = step.stages
-    step.anchor, step.anchor_times = np.zeros_like(stages.states), np.zeros_like(stages.times)
-    step.anchor_lagged = np.zeros_like(stages.lagged)
-    step.anchor_shifts = np.zeros_like(stages.pencil.shifts)
+    step.newton.anchor, step.newton.anchor_times = np.zeros_like(stages.states), np.zeros_like(stages.times)
+    step.newton.anchor_lagged = np.zeros_like(stages.lagged)
+    step.newton.anchor_shifts = np.zeros_like(stages.pencil.shifts)
 
 
 def _arrays(step: Step) -> dict[str, Array]:
@@ -35,25 +41,25 @@ def _arrays(step: Step) -> dict[str, Array]:
         "values": step.values[:, :width],
         "origins": step.origins[:, :width],
         "integral": step.integral,
-        "impulses": step.impulses,
+        "impulses": step.doubts.impulses,
         "operated": step.last_operated[:width],
         "atol": step.atol,
-        "signs": step.signs,
-        "undershoots": step.undershoots,
+        "signs": step.guard.signs,
+        "undershoots": step.guard.undershoots,
         "series": step.series[:, :width],
         "series_sizes": step.series_sizes,
         "modes": modes[:, : memory.stored],
         "shifts": step.stages.pencil.shifts,
-        "anchor": step.anchor[:, :width],
-        "anchor_times": step.anchor_times,
-        "anchor_lagged": step.anchor_lagged,
-        "anchor_shifts": step.anchor_shifts,
+        "anchor": step.newton.anchor[:, :width],
+        "anchor_times": step.newton.anchor_times,
+        "anchor_lagged": step.newton.anchor_lagged,
+        "anchor_shifts": step.newton.anchor_shifts,
     }
 
 
-def _places(step: Step) -> dict[str, Frame]:
-    """By name, the frame that holds each stored number."""
-    return dict.fromkeys(_OF_STEP, step) | dict.fromkeys(_OF_MEMORY, step.memory) | dict.fromkeys(_OF_PROBE, step.probe)
+def _places(step: Step) -> dict[str, Any]:
+    """By name, what holds each stored number."""
+    return {name: getattr(step, part) if part else step for part, names in _NUMBERS.items() for name in names}
 
 
 def snapshot(step: Step) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -78,10 +84,14 @@ def restore(step: Step, fields: Mapping[str, Any], arrays: Mapping[str, Array]) 
 
 def factor_again(step: Step) -> None:
     stages, pencil = step.stages, step.stages.pencil
-    if step.anchor_shifts.any():
+    if step.newton.anchor_shifts.any():
         factored = pencil.shifts.copy()
-        stages.states[:], stages.times[:], stages.lagged[:] = step.anchor, step.anchor_times, step.anchor_lagged
-        pencil.shifts[:] = step.anchor_shifts
+        stages.states[:], stages.times[:], stages.lagged[:] = (
+            step.newton.anchor,
+            step.newton.anchor_times,
+            step.newton.anchor_lagged,
+        )
+        pencil.shifts[:] = step.newton.anchor_shifts
         stages.run("evaluate")
         stages.run("linearise")
         pencil.shifts[:] = factored

@@ -10,7 +10,7 @@ import functools
 import math
 import typing
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -47,6 +47,12 @@ class FrameType(types.Type):
         return self.name.partition("(")[0], ()
 
 
+class _Within(NamedTuple):
+    """The type of a field that is a `Part`."""
+
+    part: FrameType
+
+
 @register_model(FrameType)
 class _FrameModel(models.PrimitiveModel):
     def __init__(self, manager: Any, frame_type: FrameType) -> None:
@@ -66,7 +72,8 @@ class _Fields(templates.AttributeTemplate):
     key = FrameType
 
     def generic_resolve(self, frame_type: FrameType, name: str) -> Any:
-        return frame_type.fields[name][1] if name in frame_type.fields else None
+        kind = frame_type.fields[name][1] if name in frame_type.fields else None
+        return kind.part if isinstance(kind, _Within) else kind
 
 
 def _word_pointer(builder: Any, address: Any, word: int, kind: Any = _WORD) -> Any:
@@ -76,6 +83,8 @@ def _word_pointer(builder: Any, address: Any, word: int, kind: Any = _WORD) -> A
 @lower_getattr_generic(FrameType)
 def load_field(context: Any, builder: Any, frame_type: FrameType, address: Any, name: str) -> Any:
     first, kind = frame_type.fields[name]
+    if isinstance(kind, _Within):
+        return builder.add(address, _WORD(8 * first))
     if kind == types.float64:
         return builder.load(_word_pointer(builder, address, first, ir.DoubleType()))
     words = [builder.load(_word_pointer(builder, address, first + word)) for word in range(_word_count(kind))]
@@ -96,6 +105,8 @@ def _store_field(context: Any, builder: Any, signature: Any, arguments: Any, nam
 
 
 def _word_count(kind: Any) -> int:
+    if isinstance(kind, _Within):
+        return sum(_word_count(inner) for _, inner in kind.part.fields.values())
     return kind.dimensions + 1 if isinstance(kind, ViewType) else 1 + (kind == _HOOK)
 
 
@@ -185,7 +196,7 @@ def _field_type(annotation: Any) -> Any:
         return _HOOK
     if annotation in _NUMBERS:
         return _NUMBERS[annotation]
-    return annotation.numba_type
+    return _Within(annotation.numba_type) if issubclass(annotation, Part) else annotation.numba_type
 
 
 _Setter = Callable[["Frame", Any], None]
@@ -245,7 +256,7 @@ def _carving(frame_class: type["Frame"], shapes: tuple[tuple[str, tuple[int, ...
     """For views that share one block of memory: the frame's words, each view's first byte, and the block's size."""
     words, firsts, carved, size = frame_class._blank[:], [], {}, 0
     for name, shape in shapes:
-        word, kind = frame_class.numba_type.fields[name]
+        word, kind = frame_class._places[name]
         if len(shape) != kind.dimensions:
             raise TypeError(f"{name} takes a {kind}, got the shape {shape}")
         words[word + 1], words[word + kind.dimensions] = shape[0], shape[-1]
@@ -255,8 +266,38 @@ def _carving(frame_class: type["Frame"], shapes: tuple[tuple[str, tuple[int, ...
     return words, firsts, carved, size
 
 
+class Part:
+    """A group of a frame's fields, under one name. It lies within the frame's own words, so it costs no set-up.
+
+    Subclasses declare fields as a frame does, but no hooks. A frame is given their first values as a dict.
+    """
+
+    numba_type: ClassVar[FrameType]
+
+    def __init_subclass__(cls) -> None:
+        cls.numba_type = FrameType(cls.__name__, _laid_out(cls, {}))
+
+
+def _laid_out(owner: type, inherited: dict[str, tuple[int, Any]]) -> dict[str, tuple[int, Any]]:
+    """By name, the first word and the type of each field. A base's come first."""
+    fields, word = dict(inherited), sum(_word_count(kind) for _, kind in inherited.values())
+    for name, annotation in owner.__annotations__.items():
+        fields[name] = word, _field_type(annotation)
+        word += _word_count(fields[name][1])
+    return fields
+
+
+def _part_getter(part_class: type) -> Callable[["Frame"], Any]:
+    def get(frame: "Frame") -> Any:
+        part: Any = part_class()
+        part.__dict__ = frame.__dict__  # so it reaches the frame's memory, and the frame need not hold it
+        return part
+
+    return get
+
+
 class Frame:
-    """Subclasses declare fields by annotation: float, int, bool, the kinds in `views`, `Hook`, or another frame.
+    """Subclasses declare fields by annotation: float, int, bool, the kinds in `views`, `Hook`, a `Part` or a frame.
 
     Python and kernels read and write the same numbers. A field that was not given is zero, empty or does nothing.
     A shape given for a view stands for zeros, which cost far less to set up than an array of their own.
@@ -265,23 +306,38 @@ class Frame:
     numba_type: ClassVar[FrameType]
     _numba_type_: ClassVar[FrameType]  # where Numba looks
     _blank: ClassVar[array.array]
-    _setters: ClassVar[dict[str, _Setter]] = {}
+    _places: ClassVar[dict[str, tuple[int, Any]]]  # as in its type, and with those of its parts as "part.field"
+    _parts: ClassVar[list[str]]
+    _setters: ClassVar[dict[str, _Setter]]
 
     def __init_subclass__(cls) -> None:
-        fields = dict(cls.numba_type.fields) if hasattr(cls, "numba_type") else {}  # a base's fields come first
-        word = sum(_word_count(kind) for _, kind in fields.values())
-        cls._setters = dict(cls._setters)
-        for name, annotation in cls.__annotations__.items():
-            kind = _field_type(annotation)
-            field = _view_field if isinstance(kind, ViewType) else _link_field
-            getter, cls._setters[name] = (_number_field if kind in _NUMBERS.values() else field)(name, word, kind)
-            setattr(cls, name, property(getter, cls._setters[name]))
-            fields[name] = word, kind
-            word += _word_count(kind)
+        fields = _laid_out(cls, cls.numba_type.fields if hasattr(cls, "numba_type") else {})
         cls.numba_type = cls._numba_type_ = FrameType(cls.__name__, fields)
-        cls._blank = array.array("q", bytes(8 * word))
+        cls._blank = array.array("q", bytes(8 * sum(_word_count(kind) for _, kind in fields.values())))
+        cls._places, cls._setters = {}, {}
+        cls._parts = [name for name, (_, kind) in fields.items() if isinstance(kind, _Within)]
+        for name, (word, kind) in fields.items():
+            if isinstance(kind, _Within):
+                inner = kind.part.fields.items()
+                properties = {own: cls._property(f"{name}.{own}", word + first, of) for own, (first, of) in inner}
+                setattr(cls, name, property(_part_getter(type(name, (), properties))))
+            else:
+                setattr(cls, name, cls._property(name, word, kind))
+
+    @classmethod
+    def _property(cls, name: str, word: int, kind: Any) -> property:
+        if isinstance(kind, ViewType):
+            getter, setter = _view_field(name, word, kind)
+        elif kind in _NUMBERS.values():
+            getter, setter = _number_field(name, word, kind)
+        else:
+            getter, setter = _link_field(name, word, kind)
+        cls._places[name], cls._setters[name] = (word, kind), setter
+        return property(getter, setter)
 
     def __init__(self, **fields: Any) -> None:
+        for part in self._parts:
+            fields.update({f"{part}.{name}": value for name, value in fields.pop(part, {}).items()})
         setters, shapes = self._setters, tuple([item for item in fields.items() if type(item[1]) is tuple])
         blank, firsts, self._carved, size = _carving(typing.cast(Any, type(self)), shapes)
         self._words = words = blank[:]
