@@ -12,8 +12,8 @@ from .._memory.varying import VariableOrder
 from .._run.options import RunOptions
 from .._support.checks import Array
 from .._support.team import Team
-from .control import SINGULAR_SHARE
 from .doubts import note_outrun_step, note_singular_start
+from .estimate import SINGULAR_SHARE
 from .forcing import look_for_drive, look_for_roughness, mark_singular
 from .layout import Layout
 from .polynomial import HEADER

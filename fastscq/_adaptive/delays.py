@@ -12,42 +12,57 @@ from .._jit.frame import Hook
 from .._jit.kernel import kernel
 from .._jit.loops import copy
 from .._jit.native import larger, smaller
+from .._jit.views import Floats
 from .._support import checks
 from .._support.checks import Array
 from .polynomial import LENGTH, START, expand, read_record, write_record
-from .step import EPSILON, FULL, Step
+from .step import EPSILON, FULL, SAME_TIME, Lag, Step
 
 _FIRST_ROOM = 16
-_SAME_TIME = 64 * EPSILON
+_LEAST_GAIN = 0.01  # of a kink's power from one delay, so that its returns come to an end
+_PAST_SAMPLES = 257
+
+
+@kernel(inline=True)
+def _record(lag: Lag, age: int) -> Floats:
+    """Counted from the oldest."""
+    return lag.ring[(lag.oldest + age) % len(lag.ring)]
+
+
+@kernel(inline=True)
+def _record_at(lag: Lag, t: float) -> Floats:
+    low, high = 0, lag.remembered
+    while high - low > 1:
+        middle = (low + high) // 2
+        if _record(lag, middle)[START] < t:
+            low = middle
+        else:
+            high = middle
+    return _record(lag, low)
 
 
 @kernel(compact=True)
 def _look_back(step: Step) -> None:
     """A delay shorter than the step reads the step's own polynomial, which Newton's method then iterates."""
-    ring, stages, width = step.lag.ring, step.stages, step.width
-    inset, is_expanded = 2 * EPSILON * step.end, False  # keeps a step beside a kink to one side of it
-    earliest, latest = smaller(inset, step.h) * step.control.is_fresh, step.h - inset * (step.end >= step.stop)
-    for number in range(len(step.lag.delays)):
+    lag, stages, is_expanded = step.lag, step.stages, False
+    inset = 2 * EPSILON * step.end  # keeps a step beside a kink to one side of it
+    earliest = smaller(inset, step.h) if step.control.is_fresh else 0.0
+    latest = step.h - inset if step.end >= step.stop else step.h
+    for number in range(len(lag.delays)):
         for k in range(len(stages.times)):
             ahead = larger(smaller(step.tableau.nodes[k] * step.h, latest), earliest)
-            t, state = (step.t - step.lag.delays[number]) + ahead, stages.lagged[k][number * width :]
+            t, state = (step.t - lag.delays[number]) + ahead, stages.lagged[k][number * step.width :]
             if t <= 0:
-                invoke(step.lag.past, step.t0 + t)
-                copy(state, step.lag.past.value)
-            elif t > step.t:
+                invoke(lag.past, step.t0 + t)
+                copy(state, lag.past.value)
+            elif t <= step.t:
+                read_record(step, _record_at(lag, t), t, state)
+            else:
                 if not is_expanded:
                     expand(step)
                     write_record(step, step.pending)
                     is_expanded = True
                 read_record(step, step.pending, t, state)
-            else:
-                low, high = 0, step.lag.remembered
-                while high - low > 1:
-                    middle = (low + high) // 2
-                    low, high = (
-                        (middle, high) if ring[(step.lag.oldest + middle) % len(ring), START] < t else (low, middle)
-                    )
-                read_record(step, ring[(step.lag.oldest + low) % len(ring)], t, state)
 
 
 @kernel(compact=True)
@@ -65,14 +80,15 @@ def _read_past(step: Step) -> None:
 
 @kernel(compact=True)
 def _remember(step: Step) -> None:
-    ring, longest = step.lag.ring, 0.0
-    for number in range(len(step.lag.delays)):
-        longest = larger(longest, step.lag.delays[number])
-    while step.lag.remembered and ring[step.lag.oldest, START] + ring[step.lag.oldest, LENGTH] < step.t - longest:
-        step.lag.oldest, step.lag.remembered = (step.lag.oldest + 1) % len(ring), step.lag.remembered - 1
-    write_record(step, ring[(step.lag.oldest + step.lag.remembered) % len(ring)])
-    step.lag.remembered += 1
-    if step.lag.remembered == len(ring):
+    lag, longest = step.lag, 0.0
+    for number in range(len(lag.delays)):
+        longest = larger(longest, lag.delays[number])
+    while lag.remembered and lag.ring[lag.oldest, START] + lag.ring[lag.oldest, LENGTH] < step.t - longest:
+        lag.oldest = (lag.oldest + 1) % len(lag.ring)
+        lag.remembered -= 1
+    write_record(step, _record(lag, lag.remembered))
+    lag.remembered += 1
+    if lag.remembered == len(lag.ring):
         step.outcome = FULL
 
 
@@ -114,13 +130,13 @@ class Delays:
         step.lag.ring = np.zeros((_FIRST_ROOM, len(step.pending)))
         step.look_back, step.read_past, step.remember = Hook(_look_back), Hook(_read_past), Hook(_remember)
         lowest = min(block.operator.lowest_order for block in equation.blocks)
-        self._gain = max(lowest, 0.01)
+        self._gain = max(lowest, _LEAST_GAIN)
         self._stops: list[tuple[float, float]] = []  # both in the order of time
         self._kinks: list[tuple[float, float]] = []
 
     def samples(self) -> Array:
         """Of the past, by which a checkpoint knows it."""
-        return np.array([self._past(self._step.t0 - lag) for lag in np.linspace(0, self._lengths.max(), 257)])
+        return np.array([self._past(self._step.t0 - lag) for lag in np.linspace(0, self._lengths.max(), _PAST_SAMPLES)])
 
     def first_lagged(self) -> Array:
         return np.ravel([self._past(self._step.t0 - lag) for lag in self._lengths])
@@ -133,7 +149,7 @@ class Delays:
                 bisect.insort(self._kinks if power else self._stops, (t + length, later))
 
     def _take_until(self, kinks: list[tuple[float, float]], t: float) -> list[tuple[float, float]]:
-        count = bisect.bisect(kinks, (t * (1 + _SAME_TIME), np.inf))
+        count = bisect.bisect(kinks, (t * (1 + SAME_TIME), np.inf))
         taken, kinks[:count] = kinks[:count], []
         return taken
 
@@ -147,22 +163,24 @@ class Delays:
     def stop_within(self, start: float, end: float) -> bool:
         """Make a stop of the sharpest kink in a step that has failed, if it has one."""
         self._take_until(self._kinks, start)
-        inside = self._kinks[: bisect.bisect(self._kinks, (end * (1 - 2 * _SAME_TIME), 0.0))]
+        inside = self._kinks[: bisect.bisect(self._kinks, (end * (1 - 2 * SAME_TIME), 0.0))]
         if inside:
             bisect.insort(self._stops, min(inside, key=lambda kink: kink[1]))
         return bool(inside)
 
     def _records(self) -> Array:
-        step = self._step
-        return np.roll(step.lag.ring, -step.lag.oldest, axis=0)[: step.lag.remembered]
+        lag = self._step.lag
+        return np.roll(lag.ring, -lag.oldest, axis=0)[: lag.remembered]
 
     def _hold(self, records: Array) -> None:
-        step = self._step
-        step.lag.ring = np.zeros((max(2 * len(records), _FIRST_ROOM), len(step.pending)))
-        step.lag.ring[: len(records)], step.lag.oldest, step.lag.remembered = records, 0, len(records)
+        lag = self._step.lag
+        lag.ring = np.zeros((max(2 * len(records), _FIRST_ROOM), len(self._step.pending)))
+        lag.ring[: len(records)] = records
+        lag.oldest, lag.remembered = 0, len(records)
 
     def make_room(self) -> None:
-        if self._step.lag.remembered == len(self._step.lag.ring):
+        lag = self._step.lag
+        if lag.remembered == len(lag.ring):
             self._hold(self._records())
 
     def snapshot(self) -> dict[str, Array]:

@@ -11,11 +11,12 @@ from .._jit.loops import copy
 from .._jit.native import larger, smaller
 from .._support.checks import Array
 from .._support.errors import AccuracyWarning, warn
-from .control import fading_time, is_growing
+from .estimate import fading_time, is_growing
 from .forcing import read_with_free_term
 from .pulses import SLACK, WINDOW
-from .step import EPSILON, Step
+from .step import EPSILON, TINY, Step
 
+_FORCED_MARGIN = 10.0  # the estimate of a step that missed the tolerance may itself be too low
 _STEEPEST = 0.99  # the largest p that t^-p is taken to have
 _MOMENT = 1e-6  # of the elapsed time: an output so soon after an impulse is one of the step itself
 _TOO_MANY_TOLERANCES = 3.0
@@ -24,26 +25,36 @@ _TOO_MANY_TOLERANCES = 3.0
 @kernel(inner=True)
 def note_trust(step: Step) -> None:
     """Until when the error of the step in hand stays above the tolerance."""
+    doubts = step.doubts
     if step.error > 1:
         power = np.inf
         for kind in range(len(step.fading)):
             power = smaller(power, step.fading[kind])
-        lasts = step.h * smaller((10 * step.error * step.raw_error) ** (1 / power), 1 / step.rtol)
-        step.doubts.doubtful_until = larger(step.doubts.doubtful_until, step.end + lasts)
-        step.doubts.trusted_from = larger(step.doubts.trusted_from, step.doubts.doubtful_until)
+        lengths = smaller((_FORCED_MARGIN * step.error * step.raw_error) ** (1 / power), 1 / step.rtol)
+        doubts.doubtful_until = larger(doubts.doubtful_until, step.end + step.h * lengths)
+        doubts.trusted_from = larger(doubts.trusted_from, doubts.doubtful_until)
     elif step.noise > _TOO_MANY_TOLERANCES:
-        step.doubts.doubtful_until = larger(step.doubts.doubtful_until, step.end * (1 + EPSILON))
-        step.doubts.trusted_from = larger(step.doubts.trusted_from, step.end)
+        doubts.doubtful_until = larger(doubts.doubtful_until, step.end * (1 + EPSILON))
+        doubts.trusted_from = larger(doubts.trusted_from, step.end)
     elif step.raw_error > 1:
-        step.doubts.trusted_from = larger(step.doubts.trusted_from, step.t + fading_time(step))
+        doubts.trusted_from = larger(doubts.trusted_from, step.t + fading_time(step))
+
+
+@kernel(inline=True)
+def note_peak(step: Step) -> None:
+    """Only until the solution has once risen above atol."""
+    if step.doubts.peak <= 1:
+        for i in range(step.width):
+            step.doubts.peak = larger(step.doubts.peak, abs(step.values[0, i]) / step.atol[i])
 
 
 @kernel(inline=True)
 def note_output(step: Step) -> None:
     """That the next output is doubtful."""
-    if not step.doubts.doubtful_outputs:
-        step.doubts.doubtful_output = step.output.absolute_times[step.output.next]
-    step.doubts.doubtful_outputs += 1
+    doubts = step.doubts
+    if not doubts.doubtful_outputs:
+        doubts.doubtful_output = step.output.absolute_times[step.output.next]
+    doubts.doubtful_outputs += 1
 
 
 @kernel(inline=True)
@@ -101,31 +112,31 @@ def _worst_impulse_error(step: Step, equation: Equation, times: Array, values: A
     sizes = np.abs(values[is_later])
     sizes[:-1] = np.maximum(sizes[:-1], sizes[1:])
     errors = _impulse_errors(step, equation, times[is_later] - step.t0)
-    return float(np.nanmax(errors / (step.atol + step.rtol * sizes + 1e-300), initial=0))
+    return float(np.nanmax(errors / (step.atol + step.rtol * sizes + TINY), initial=0))
 
 
 def warn_of_doubts(step: Step, equation: Equation, times: Array, values: Array) -> None:
     """For a finished run with these outputs."""
-    team = equation.team
-    has_risen = step.doubts.peak > 1 or not step.atol.all() or (np.abs(equation.derivatives[0]) > step.atol).any()
+    team, doubts = equation.team, step.doubts
+    has_risen = doubts.peak > 1 or not step.atol.all() or (np.abs(equation.derivatives[0]) > step.atol).any()
     if not team.any(has_risen):
         warn(
             "the solution never rises above atol, so its error was not controlled. Give an atol far below its "
             "size; if a short pulse should have moved it, give the pulse's times as breakpoints",
             AccuracyWarning,
         )
-    if not len(step.output.times) and step.t < step.doubts.doubtful_until:  # other doubtful steps give no output
-        step.doubts.doubtful_outputs, step.doubts.doubtful_output = 1, step.absolute
-    if step.doubts.doubtful_outputs:
-        others = f", and {step.doubts.doubtful_outputs - 1} later ones," if step.doubts.doubtful_outputs > 1 else ""
+    if not len(step.output.times) and step.t < doubts.doubtful_until:  # other doubtful steps give no output
+        doubts.doubtful_outputs, doubts.doubtful_output = 1, step.absolute
+    if doubts.doubtful_outputs:
+        others = f", and {doubts.doubtful_outputs - 1} later ones," if doubts.doubtful_outputs > 1 else ""
         warn(
-            f"the output at t = {step.doubts.doubtful_output!r}{others} may miss the tolerance, because the rounding "
+            f"the output at t = {doubts.doubtful_output!r}{others} may miss the tolerance, because the rounding "
             "of t matters there: it follows a jump too closely, or t is so large that it is better counted from t0",
             AccuracyWarning,
         )
     worst = float(team.max(_worst_impulse_error(step, equation, times, values)))
     if worst > _TOO_MANY_TOLERANCES:
-        first = -float(team.max(-(step.doubts.first_impulse or np.inf)))
+        first = -float(team.max(-(doubts.first_impulse or np.inf)))
         warn(
             f"near t = {step.t0 + first:.10g} the equation changes faster than the rounding of t can follow, so later "
             f"values may be off by up to {worst:.0e} times the tolerance. If an event ends a blow-up there, lower its "
@@ -139,7 +150,7 @@ def warn_of_doubts(step: Step, equation: Equation, times: Array, values: Array) 
             "start and end as breakpoints",
             AccuracyWarning,
         )
-    if step.doubts.has_outgrown:
+    if doubts.has_outgrown:
         warn(
             "the solution may be on a false branch: at this order, it grows in less time than doubles can resolve",
             AccuracyWarning,

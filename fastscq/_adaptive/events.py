@@ -17,11 +17,10 @@ from .._support import checks, files
 from .._support.checks import Array
 from .conditions import follow
 from .polynomial import HEADER, IS_TRUSTED
-from .step import EPSILON, Step
+from .step import EPSILON, SAME_TIME, Step
 
 # Events pile up if so many in a row come within this share of the elapsed time.
 _PILES = ((3, 1e-10), (1000, 1e-4))
-_SAME_TIME = 64 * EPSILON
 
 
 class _Crossing(NamedTuple):
@@ -113,12 +112,8 @@ class Events:
 
     def _crossings(self, number: int) -> Iterator[_Crossing]:
         """In the step in hand, each change of side in turn."""
-        direction, side, rounding, before = (
-            self._events[number].direction,
-            self._sides[number],
-            self._rounding[number],
-            0.0,
-        )
+        direction, before = self._events[number].direction, 0.0
+        side, rounding = self._sides[number], self._rounding[number]
         for after, value in self._samples(number):
             if not side and abs(value) > rounding:
                 side = np.sign(value)
@@ -136,7 +131,7 @@ class Events:
     def inspect(self) -> None:
         step = self._step
         for length, number, side, rounding, counts in heapq.merge(*map(self._crossings, range(len(self._events)))):
-            if length - step.cut > _SAME_TIME * (step.t + length):
+            if length - step.cut > SAME_TIME * (step.t + length):
                 break
             self._sides[number], event = side, self._events[number]
             if counts:

@@ -32,6 +32,9 @@ from .tableau import radau, stage_count
 
 _FIRST_CHUNK_VALUES = 2**9
 _FIRST_SHARE = 1e-10  # of the span, the longest first step: short, so as to see a fast transient there
+_FIRST_OF_OUTPUT = 1e-3  # the same, of the time to the first output, or between two resets
+_INCONSISTENT = 10.0  # tolerances by which initial data may miss a constraint
+_FAR_FROM_ZERO = 1e3  # t0, in times since then: three digits of those are lost
 _PROGRESS_UNITS = 1000
 _EARLIEST_SHARE = 1e-12  # of the span: where the progress bar starts to count decades
 _IF_BLOW_UP = "if the solution blows up there, shorten t_span; otherwise "
@@ -70,20 +73,20 @@ class AdaptiveIntegrator(Integrator):
         step = self._step
         if self.equation.has_mass:
             lagged = self._delays.first_lagged() if self._delays else np.zeros(0)
-            allowed = 10 * (step.atol + step.rtol * np.abs(step.state))
+            allowed = _INCONSISTENT * (step.atol + step.rtol * np.abs(step.state))
             self.equation.check_start(np.nextafter(step.t0, np.inf), lagged, allowed)
         if self._events:
             self._events.begin()
         step.control.wanted = step.control.fresh_length = _FIRST_SHARE * step.span
         if step.output.next < len(step.output.times):
-            step.control.wanted = min(step.control.wanted, 1e-3 * step.output.times[step.output.next])
+            step.control.wanted = min(step.control.wanted, _FIRST_OF_OUTPUT * step.output.times[step.output.next])
         self._stops.start_afresh(has_jumped=True)
 
     def _at_stop(self) -> None:
         step = self._step
         gap = self._events.act() if self._events else None
         if gap is not None:
-            step.control.wanted = min(step.control.wanted, 1e-3 * gap)
+            step.control.wanted = min(step.control.wanted, _FIRST_OF_OUTPUT * gap)
             step.guard.signs[:] = np.nan
         if step.t < step.span or self._run.checkpoint:  # a later end needs to know of a jump here
             self._stops.start_afresh(has_jumped=gap is not None)
@@ -102,13 +105,14 @@ class AdaptiveIntegrator(Integrator):
         equation.require_repeatable(t, step.state)
         fault = equation.fault_after(step.absolute) or equation.fault_at(t, step.state)
         if outcome in (NOT_CONVERGED, COLLAPSED):
-            fault = fault or find_cause(step, equation, t, step.state, Signs(True, outcome == NOT_CONVERGED, False))
+            signs = Signs(is_idle=True, is_unsolved=outcome == NOT_CONVERGED, is_noisy=False)
+            fault = fault or find_cause(step, equation, t, step.state, signs)
         if fault:
             raise StepError(step.absolute_end, fault.reason, fault.remedy)
         reason, remedy = _FAILURES[outcome]
         if self._events:
             remedy += ". If an event should end a blow-up there, lower its threshold"
-        if abs(step.t0) > 1e3 * step.t:
+        if abs(step.t0) > _FAR_FROM_ZERO * step.t:
             remedy += ". So far from 0, t itself is coarsely rounded; count time from the start instead"
         raise StepError(step.absolute_end, reason, remedy)
 
@@ -166,7 +170,7 @@ class AdaptiveIntegrator(Integrator):
         """Half by time and half by decades of time, since the steps may be spread evenly over either."""
         step = self._step
         outputs = step.output.times[step.output.times > 0]
-        earliest = min([_EARLIEST_SHARE * step.span, *(1e-3 * outputs[:1]).tolist()])
+        earliest = min([_EARLIEST_SHARE * step.span, *(_FIRST_OF_OUTPUT * outputs[:1]).tolist()])
         decades = math.log1p(step.t / earliest) / math.log1p(step.span / earliest)
         return int(_PROGRESS_UNITS * (decades + step.t / step.span) / 2), _PROGRESS_UNITS, "‰"
 

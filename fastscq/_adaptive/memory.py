@@ -158,15 +158,11 @@ def _tabulate_sum(memory: Memory, row: int, on_last: float, on_slope: float) -> 
     multiply(tableau, entries, tableau.moment_parts, moments, (zero, stages * (stages + 1), one, stages + 1, zero))
     local, recalling = memory.local[number * stages :], memory.recalling[number * len(memory.rates) :]
     is_whole = memory.variants == 1
-    multiply(
-        tableau,
-        recalling if is_whole else memory.variant,
-        weighted,
-        tableau.on_ones,
-        (zero, count, stages, stages, zero),
-    )
-    for j in range(0 if is_whole else count):
-        recalling[j, variant] = memory.variant[j, variant]
+    target_table = recalling if is_whole else memory.variant
+    multiply(tableau, target_table, weighted, tableau.on_ones, (zero, count, stages, stages, zero))
+    if not is_whole:
+        for j in range(count):
+            recalling[j, variant] = memory.variant[j, variant]
     every_entry = local.flat
     for entry in range(variant, stages * stages, memory.variants):
         every_entry[entry] = entries[entry, 0]
@@ -204,9 +200,13 @@ def prepare(memory: Memory, t: float, h: float) -> None:
     for entry in range(len(shifts)):
         shifts[entry] = memory.identity
     for number in range(len(memory.terms)):
-        term, last_power = memory.terms[number], memory.powers[number, count - 1] if count else 0.0
+        term = memory.terms[number]
+        last_power = memory.powers[number, count - 1] if count else 0.0
         on_last += term[_ON_LAST] * last_power
-        on_slope += term[_ON_SLOPE] * (last_power / memory.rates[count - 1] / memory.unit if term[ORDER] < 1 else 1.0)
+        if term[ORDER] < 1:
+            on_slope += term[_ON_SLOPE] * (last_power / memory.rates[count - 1] / memory.unit)
+        else:
+            on_slope += term[_ON_SLOPE]
         if number + 1 == len(memory.terms) or memory.terms[number + 1, SUM] != term[SUM]:
             _tabulate_sum(memory, int(term[SUM]), on_last, on_slope)
             on_last = on_slope = 0.0
@@ -251,11 +251,8 @@ def absorb(memory: Memory, first: int, end: int, part: int) -> None:
     tableau, scratch, zero = memory.tableau, memory.scratch[2 * SHIFT * part :], np.int64(0)
     stages = tableau.stages
     for panel in range(first, end):
-        number, column, count = (
-            memory.panels[panel, _OF_SUM],
-            memory.panels[panel, _FIRST],
-            memory.panels[panel, _COUNT],
-        )
+        own = memory.panels[panel]
+        number, column, count = own[_OF_SUM], own[_FIRST], own[_COUNT]
         increments = memory.increments[memory.sums[number, LEVEL] * stages :]
         multiply(tableau, scratch, tableau.last_rows, increments, (column, stages, count, stages, zero))
         modes, decays = memory.modes[panel * len(memory.rates) :], data_address(memory.decays)

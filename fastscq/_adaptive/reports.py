@@ -12,7 +12,9 @@ from .._support.ram import require_memory
 from .polynomial import ABSOLUTE_END, HEADER, IS_TRUSTED, LENGTH, START
 from .step import Step
 
-_LOG_VALUES, _LONGEST_LOG = 2**18, 256
+_LOG_VALUES, _LONGEST_LOG = 2**18, 256  # floats and steps: the compiled loop returns when its log is full
+_CHECKED_GROWTH = 1.25  # of the records, between two looks at the free memory
+_ROOM_NEEDED = 1.5  # times the records: for the solution, which is a copy, and for their growth until the next look
 
 
 class Reports:
@@ -45,10 +47,12 @@ class Reports:
         if step.output.logged:
             self._records.append(step.output.log[: step.output.logged].copy())
             self._bytes, step.output.logged = self._bytes + self._records[-1].nbytes, 0
-            if self._bytes > 1.25 * self._checked_bytes:  # the solution is a copy of them
+            if self._bytes > _CHECKED_GROWTH * self._checked_bytes:
                 self._checked_bytes = self._bytes
                 remedy = "pass the times you need as t_eval, without dense_output"
-                require_memory(1.5 * self._bytes, f"keeping {step.taken} steps of {step.width} unknowns", remedy)
+                require_memory(
+                    _ROOM_NEEDED * self._bytes, f"keeping {step.taken} steps of {step.width} unknowns", remedy
+                )
 
     def _all_records(self) -> Array:
         if len(self._records) != 1:

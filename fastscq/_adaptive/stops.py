@@ -11,7 +11,7 @@ from .._run.options import ROUNDING
 from .._support.checks import Array
 from . import breaks, pulses
 from .delays import Delays
-from .step import EPSILON, Step
+from .step import EPSILON, SAME_TIME, TINY, Step
 
 _FRESH_SHARE = 1e-6  # of the span, the longest first step after a stop: short, so as to see a fast transient there
 _SUMMED_ROUNDING = 1024 * EPSILON  # of the elapsed time: how far a grid of times from cumsum may be off
@@ -21,7 +21,7 @@ _FROM_A_STRETCH = 64.0  # the same around a smooth place, in lengths of its roug
 
 def _inset(t: float) -> float:
     """f is seen only so far inside a stop, so that `t < 1` and `t <= 1` give the same run."""
-    return EPSILON * abs(t) + 1e-300
+    return EPSILON * abs(t) + TINY
 
 
 class Break(NamedTuple):
@@ -58,27 +58,33 @@ class Stops:
         absolute = min(self._announced_around()[1], self._found.time)
         step.stop, step.absolute_stop = absolute - step.t0, absolute
         kink = self._delays.next_stop(step.t + step.control.shortest) if self._delays else np.inf
-        if kink * (1 + 64 * EPSILON) < step.stop:
+        if kink * (1 + SAME_TIME) < step.stop:
             step.stop, step.absolute_stop = kink, step.t0 + kink
         step.latest = min(step.absolute_stop - _inset(step.absolute_stop), self._found.before)
 
     def start_afresh(self, has_jumped: bool = False) -> None:
         """At a time where the solution may be singular."""
-        step, found = self._step, self._found
-        step.earliest, power = step.absolute + _inset(step.absolute), 0.0 if has_jumped else math.inf
-        if found.time - step.t0 <= step.t + step.control.shortest:
-            step.earliest, step.control.wanted = max(step.earliest, found.after), min(step.control.wanted, found.extent)
-            self._found, self._last_break, power = _NONE, step.absolute, min(power, found.power)
+        step, control, found = self._step, self._step.control, self._found
+        step.earliest = step.absolute + _inset(step.absolute)
+        longest = min(control.fresh_length, _FRESH_SHARE * step.span, step.probe.width)
+        power = 0.0 if has_jumped else math.inf  # of the break here, if there is one
+        if self._is_reached(found):
+            step.earliest = max(step.earliest, found.after)
+            longest, power = min(longest, found.extent), min(power, found.power)
+            self._found, self._last_break = _NONE, step.absolute
         if step.t and step.t == self._announced_around()[0] - step.t0:
             self._last_break, power = step.absolute, 0.0
         if self._delays and power < math.inf:
             self._delays.carry(step.t, power)
-        step.control.wanted = min(
-            step.control.wanted, step.control.fresh_length, _FRESH_SHARE * step.span, step.probe.width
-        )
-        step.control.is_fresh, step.newton.needs_jacobian, step.series_start, step.series_length = True, True, 0.0, 0.0
-        step.control.failures, step.control.failed_error = 0, 0.0
+        control.wanted = min(control.wanted, longest)
+        control.is_fresh, control.failures, control.failed_error = True, 0, 0.0
+        step.series_start = step.series_length = 0.0
+        step.newton.needs_jacobian = True
         self.aim()
+
+    def _is_reached(self, found: Break) -> bool:
+        step = self._step
+        return found.time - step.t0 <= step.t + step.control.shortest
 
     def _snapped(self, t: float) -> float:
         """A break within rounding of the present time, the stop or an output is there."""
@@ -162,7 +168,7 @@ class Stops:
         self.watch_for(width if is_narrower else probe.width)
         if found and found.time <= self._found.time:
             self._found = found
-            if found.time - step.t0 <= step.t + step.control.shortest:
+            if self._is_reached(found):
                 self.start_afresh()
             else:
                 self.aim()

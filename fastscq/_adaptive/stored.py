@@ -9,6 +9,7 @@ from .._support import files
 from .._support.checks import Array
 from .step import Step
 
+_FEWEST_MODES = 12  # that any step keeps
 # By the part of the step that holds them.
 _NUMBERS = {
     "": ("t", "absolute", "taken", "rejected", "series_start", "series_length", "earliest"),
@@ -74,7 +75,7 @@ def restore(step: Step, fields: Mapping[str, Any], arrays: Mapping[str, Array]) 
         setattr(places[name], name, value)
     has_modes = len(memory.rates) and step.t > 0
     if not (0 <= step.t < np.inf and 0 <= memory.stored <= len(memory.rates)) or (
-        has_modes and not (memory.stored >= 12 and 0 < memory.unit * memory.last_step < 1)
+        has_modes and not (memory.stored >= _FEWEST_MODES and 0 < memory.unit * memory.last_step < 1)
     ):
         raise ValueError("its modes do not match its time")
     memory.modes[:] = 0  # only those in use are stored, and a run that begins again has others
@@ -83,15 +84,11 @@ def restore(step: Step, fields: Mapping[str, Any], arrays: Mapping[str, Array]) 
 
 
 def factor_again(step: Step) -> None:
-    stages, pencil = step.stages, step.stages.pencil
-    if step.newton.anchor_shifts.any():
+    stages, pencil, newton = step.stages, step.stages.pencil, step.newton
+    if newton.anchor_shifts.any():
         factored = pencil.shifts.copy()
-        stages.states[:], stages.times[:], stages.lagged[:] = (
-            step.newton.anchor,
-            step.newton.anchor_times,
-            step.newton.anchor_lagged,
-        )
-        pencil.shifts[:] = step.newton.anchor_shifts
+        stages.states[:], stages.times[:], stages.lagged[:] = newton.anchor, newton.anchor_times, newton.anchor_lagged
+        pencil.shifts[:] = newton.anchor_shifts
         stages.run("evaluate")
         stages.run("linearise")
         pencil.shifts[:] = factored

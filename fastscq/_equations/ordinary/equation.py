@@ -123,9 +123,8 @@ class OrdinaryEquation(Equation):
         self.g = None if g is None else Callback("g", g, (), None, shape, dtype)
 
         derivatives = np.array([values.ravel() for values in data], dtype)
-        for block in self.blocks if len(data) > 1 else ():  # a lower order has no use for the higher derivatives
-            unused = np.arange(len(data)) >= block.operator.order
-            derivatives[unused, block.components.start : block.components.stop] = 0
+        for operator, components in self.blocks:  # a lower order has no use for the higher derivatives
+            derivatives[operator.level + 1 :, components.start : components.stop] = 0
         self.derivatives = checks.as_floats(derivatives)
         self.linearisation = Linearisation(
             self.f, functions.jac, functions.jac_sparsity, self.args, mass, self.derivatives[0], times

@@ -3,6 +3,7 @@
 It is that of the state's floats, so a complex f need not be analytic unless `jac` is given.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..._jit.adapter import Call
 from ..._jit.callback import Callback, checked_result, invoke
 from ..._jit.frame import Frame, Hook
 from ..._jit.kernel import kernel
+from ..._jit.loops import copy
 from ..._jit.native import larger
 from ..._jit.views import Floats, Integers, Table
 from ..._linear.pattern import Pattern, dense_pattern, in_pairs, rough_vector
@@ -22,11 +24,14 @@ from ..._support.errors import warn
 from ..._support.ram import require_memory
 from .mass import checked_square, constraints_of
 
-_DIFFERENCE = 1.5e-8
+_DIFFERENCE = 1.5e-8  # relative: the root of the rounding balances its error against that of curvature
+_SMALL = 1e-3  # a component so far below the largest is moved as if it were this large
+_OF_REACH = 1e-12  # and so is one below this share of what a step does
+_LINEAR = 0.01  # half a length must give the same quotient to within so much
 _TINY = 1e-300
 _ROUNDING = 1e-15
 _FAINT = 1e-11  # of a row's value: a smaller difference is mostly rounding
-_LENGTHENING = 1e4
+_LENGTHENING = 1e4  # of all lengths at a time, while that is so
 STATE, SLOPE, _LENGTHS, _IS_MOVED = range(4)
 _FORM, _TEST, _REPAIR = np.arange(3)  # not plain ints, for each of which Numba would compile another copy
 
@@ -53,8 +58,7 @@ class Jacobian(Frame):
 @kernel(compact=True)
 def _as_given(jacobian: Jacobian) -> None:
     call, state = jacobian.call, jacobian.work[STATE]
-    for i in range(len(state)):
-        call.point[i] = state[i]
+    copy(call.point, state)
     jacobian.counts[1] += 1
     invoke(call, jacobian.t)
     for entry in range(len(jacobian.values)):
@@ -71,8 +75,9 @@ def _difference(jacobian: Jacobian, group: Integers, stage: int) -> bool:
     """
     state, slope, lengths = jacobian.work[STATE], jacobian.work[SLOPE], jacobian.work[_LENGTHS]
     call, values, changed = jacobian.call, jacobian.values, False
+    share = 0.5 if stage == _TEST else 1.0
     for member in range(len(group)):
-        call.point[group[member]] += (0.5 if stage == _TEST else 1.0) * lengths[group[member]]
+        call.point[group[member]] += share * lengths[group[member]]
     jacobian.counts[0] += 1
     invoke(call, jacobian.t)
     for member in range(len(group)):
@@ -86,12 +91,13 @@ def _difference(jacobian: Jacobian, group: Integers, stage: int) -> bool:
                 values[entry] = rise * scale
                 is_good &= abs(values[entry]) < np.inf
             elif stage == _TEST:
-                if abs(own) > _TINY and not abs(rise * scale - values[entry]) <= 0.01 * abs(rise * scale):
+                if abs(own) > _TINY and not abs(rise * scale - values[entry]) <= _LINEAR * abs(rise * scale):
                     values[entry], is_good = np.nan, False
-            elif values[entry] != values[entry]:
+            elif math.isnan(values[entry]):
                 values[entry] = rise * scale if abs(rise) > _ROUNDING * abs(slope[row]) else 0.0
         if not is_good:
-            lengths[j], changed = -lengths[j] if stage == _FORM else own, True
+            lengths[j] = -lengths[j] if stage == _FORM else own
+            changed = True
     return changed
 
 
@@ -106,7 +112,7 @@ def _difference_all(jacobian: Jacobian, least: float) -> None:
             value = state[group[member]]
             length = larger(_DIFFERENCE * abs(value), least)
             lengths[group[member]] = -length if value < 0 else length
-            is_long |= _DIFFERENCE * abs(value) > _TINY and length > 1e-3 * abs(value)
+            is_long |= _DIFFERENCE * abs(value) > _TINY and length > _SMALL * abs(value)
         if _difference(jacobian, group, _FORM):
             _difference(jacobian, group, _FORM)
         if is_long and _difference(jacobian, group, _TEST):
@@ -116,11 +122,11 @@ def _difference_all(jacobian: Jacobian, least: float) -> None:
 @kernel(inner=True)
 def _first_differences(jacobian: Jacobian) -> float:
     """Returns the least length, which keeps the rounding of f out of the quotient where a component is small."""
-    state, point, least = jacobian.work[STATE], jacobian.call.point, 1e-12 * jacobian.reach
+    state, point, least = jacobian.work[STATE], jacobian.call.point, _OF_REACH * jacobian.reach
     jacobian.counts[1] += 1
     for i in range(len(state)):
         point[i] = state[i]
-        least = larger(least, 1e-3 * _DIFFERENCE * abs(state[i]))
+        least = larger(least, _SMALL * _DIFFERENCE * abs(state[i]))
     least = least if least > _TINY else _DIFFERENCE
     _difference_all(jacobian, least)
     return least

@@ -8,6 +8,7 @@ from ..._jit.adapter import Call
 from ..._jit.callback import Callback, invoke
 from ..._jit.frame import Hook, run
 from ..._jit.kernel import kernel
+from ..._jit.loops import copy
 from ..._jit.native import larger
 from ..._jit.views import Floats, Integers
 from ..._linear.pencil import new_pencil
@@ -40,22 +41,18 @@ class _OrdinaryStages(Stages):
 @kernel(inline=True)
 def _call(stages: _OrdinaryStages, t: float, k: int) -> None:
     """f at the states of stage k."""
-    point, lagged, state = stages.f.point, stages.f.lagged, stages.states[k]
-    for i in range(len(point)):
-        point[i] = state[i]
-    for i in range(len(lagged)):
-        lagged[i] = stages.lagged[k, i]
-    invoke(stages.f, t)
+    f = stages.f
+    copy(f.point, stages.states[k][: len(f.point)])
+    if len(f.lagged):
+        copy(f.lagged, stages.lagged[k])
+    invoke(f, t)
 
 
 @kernel(compact=True)
 def _evaluate(stages: _OrdinaryStages) -> None:
-    value = stages.f.value
     for k in range(len(stages.times)):
         _call(stages, stages.times[k], k)
-        slope = stages.slopes[k]
-        for i in range(len(value)):
-            slope[i] = value[i]
+        copy(stages.slopes[k], stages.f.value)
     stages.jacobian.counts[0] += len(stages.times)
 
 
@@ -74,8 +71,8 @@ def _linearise(stages: _OrdinaryStages) -> None:
         jacobian.work[SLOPE, i] = slope = stages.slopes[middle, i]
         shift = pencil.shifts[0, pencil.kinds[i]]
         jacobian.reach = larger(jacobian.reach, abs(slope) / (abs(shift.real) + abs(shift.imag)))
-    for i in range(len(jacobian.call.lagged)):
-        jacobian.call.lagged[i] = stages.lagged[middle, i]
+    if len(stages.delays):
+        copy(jacobian.call.lagged, stages.lagged[middle])
     run(jacobian.form)
     run(stages.add_short_delays)
 
@@ -100,8 +97,8 @@ def _add_short_delays(stages: _OrdinaryStages) -> None:
         has_short |= call.is_short[number] != 0
     if has_short:
         added.t, added.reach = own.t, own.reach
-        for i in range(len(call.state)):
-            added.work[STATE, i], added.work[SLOPE, i] = own.work[STATE, i], own.work[SLOPE, i]
+        copy(added.work[STATE], own.work[STATE])
+        copy(added.work[SLOPE], own.work[SLOPE])
         run(added.form)
         for entry in range(len(own.values)):
             own.values[entry] += added.values[entry]

@@ -1,0 +1,62 @@
+"""The first guess of a step's increments, from the series of the step before."""
+
+import numpy as np
+
+from .._jit.kernel import kernel
+from .._jit.native import fma, larger
+from .polynomial import legendre_terms
+from .step import Step
+from .tableau import combine
+
+
+@kernel(inner=True)
+def _useful_degree(step: Step) -> int:
+    """Beyond its own step the series diverges, so it is cut at its smallest term."""
+    sizes, terms = step.series_sizes, step.basis[0]
+    if not step.series_start:
+        return len(sizes) if step.series_length else 0
+    legendre_terms(1 + step.h / step.series_length, terms)
+    degree, least = 0, np.inf
+    for m in range(len(sizes)):
+        following = m + 1 if m + 1 < len(sizes) else m - 1
+        term = larger(sizes[m] * terms[m], sizes[following] * terms[following])
+        if term < least:
+            degree, least = m + (m + 1 == len(sizes)), term
+    return degree
+
+
+@kernel(inner=True)
+def follow_series(step: Step, degree: int) -> None:
+    """The increments of the step in hand, read from the last series."""
+    tableau, increments, basis = step.tableau, step.memory.increments, step.basis
+    stages, x = tableau.stages, basis[0]
+    start, ratio = 2 * step.series_start - 1, 2 * step.h / step.series_length
+    for k in range(stages):
+        x[k] = basis[2, k] = fma(tableau.nodes[k], ratio, start)
+        basis[1, k] = 1.0
+    for m in range(1, degree):  # row 1 + m holds P_m
+        keep, lower, upper, higher = m / (m + 1), basis[m], basis[m + 1], basis[m + 2]
+        for k in range(stages):
+            higher[k] = fma(1 + keep, x[k] * upper[k], -keep * lower[k])
+    at_start = 1.0
+    for m in range(degree):
+        at_start *= start  # which is 1 or -1
+        for k in range(stages):
+            basis[2 + m, k] -= at_start
+    for first in range(0, len(increments), stages):
+        combine(tableau, increments[first:], basis[2 : 2 + degree], step.series[first:])
+
+
+@kernel(inner=True)
+def guess(step: Step) -> None:
+    """Each column's top level follows the last series, and the levels below are its integrals."""
+    tableau, increments, integrals = step.tableau, step.memory.increments, step.newton.changes
+    stages = tableau.stages
+    follow_series(step, _useful_degree(step))
+    for level in range(len(step.weights) - 2, -1, -1):
+        combine(tableau, integrals, tableau.integrate, increments[(level + 1) * stages :])
+        for k in range(stages):
+            for i in range(step.width):
+                if level < step.tops[i]:
+                    slope = fma(tableau.nodes[k], step.values[level + 1, i], integrals[k, i])
+                    increments[level * stages + k, i] = step.h * slope
