@@ -8,7 +8,7 @@ import numpy as np
 
 from .._jit.kernel import kernel
 from .._jit.loops import copy
-from .._jit.native import larger
+from .._jit.native import larger, smaller
 from .forcing import sample
 from .step import EPSILON, Probe, Step
 
@@ -21,6 +21,8 @@ _NEAR_A_SIDE = 0.05  # of a rise: with a value in between, it is no jump on this
 _LONE_BEND = 1e3  # times all other bends, for a kink between straight lines
 _STRAIGHT = 1e-4  # tolerances by which those lines may bend
 _ROUNDING = 8 * EPSILON
+_DENSE = 2e-6  # of t, which is at least 16 steps of float32
+_ALIKE = 0.02  # of a break's size: with so much left, it is still there
 _MOST_HALVINGS = 200
 
 
@@ -178,6 +180,17 @@ def _search(step: Step) -> int:
     return NO_BREAK
 
 
+@kernel(inner=True)
+def _is_one_of_many(step: Step, size: float) -> bool:
+    """Whether others like a jump of this size follow at once, as the steps of a forcing in float32 do."""
+    probe = step.probe
+    length = smaller(_DENSE * smaller(abs(probe.after), probe.after - step.t0), step.latest - probe.after)
+    for k in range(_KEPT):
+        probe.times[k] = probe.after + length * (k / (_KEPT - 1)) ** 1.3  # uneven, so as to fit no even steps
+        probe.values[k] = sample(step, probe.times[k])
+    return _misfit(probe, np.int64(0)) > _ALIKE * size
+
+
 @kernel(compact=True)
 def locate(step: Step) -> int:
     """After `is_rough`, the kind of its earliest plain break, if any.
@@ -190,7 +203,9 @@ def locate(step: Step) -> int:
     if kind == NO_BREAK:
         return kind
     frozen = _sharpness(step, kind)
+    if kind == JUMP and _is_one_of_many(step, frozen):
+        return NO_BREAK
     copy(probe.state, step.stages.states[step.tableau.stages // 2][: step.width])
     moved = _sharpness(step, kind)
     copy(probe.state, step.values[0][: step.width])
-    return kind if moved >= 0.1 * frozen else NO_BREAK
+    return kind if moved >= _ALIKE * frozen else NO_BREAK

@@ -56,7 +56,7 @@ class _Examination:
         stages, width, rows = self._step.stages, self._step.width, []
         stages.lagged[:] = stages.lagged[:1]
         for group in shares.reshape(-1, len(stages.times)):
-            stages.times[:] = np.maximum(self._t - lapse * (1 + group), self._step.earliest)
+            stages.times[:] = self._t - lapse * (1 + group)
             stages.states[:, :width] = self._state + group[:, None] * change
             stages.run("evaluate")
             rows.append(stages.slopes[:, :width].copy())

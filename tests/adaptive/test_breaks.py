@@ -113,6 +113,13 @@ def test_a_kink_that_moves_with_the_state_is_not_taken_for_one_in_time():
     assert rectifier.stats.steps < 400
 
 
+def test_the_steps_of_float32_are_not_taken_for_jumps():
+    rounded = fs.solve_fde(lambda t, y: np.sin(np.float32(t)) - y, 0.5, (0, 10), 0.0, t_eval=[10], atol=1e-7)
+    exact = fs.solve_fde(lambda t, y: np.sin(t) - y, 0.5, (0, 10), 0.0, t_eval=[10], rtol=1e-9)
+    assert in_tolerances(rounded.y, exact.y, 1e-6, 1e-7) < 10
+    assert rounded.stats.steps < 200
+
+
 def test_breaks_of_g_of_an_order_and_of_the_past_are_found():
     def ends_on(solution, times):
         return all(np.abs(solution.t - time).min() < 1e-10 for time in times)

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import re
 
 import numba
@@ -41,9 +42,14 @@ def _stiff_decay():
     ],
 )
 def test_a_stalled_run_soon_names_its_cause(f, alpha, y0, options, cause):
-    with pytest.raises(fs.SolverError, match=cause) as caught:
-        fs.solve_fde(f, alpha, (0, 10), y0, **options)
-    assert caught.value.solution.stats.evaluations < 100_000
+    calls = itertools.count()
+
+    def counted(t, y):
+        assert next(calls) < 100_000
+        return f(t, y)
+
+    with pytest.raises(fs.SolverError, match=cause):
+        fs.solve_fde(counted, alpha, (0, 10), y0, **options)
 
 
 def test_a_switch_in_diffusion_is_named():
@@ -73,19 +79,19 @@ def test_a_poor_jacobian_that_still_finishes_only_warns():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("f", "options"),
+    ("f", "end", "options"),
     [
-        (lambda t, y: (y[1], -np.sign(y[0])), {}),
-        (lambda t, y: (np.float32(y[1]), np.float32(-y[0])), {"rtol": 1e-4, "atol": 1e-4}),
-        (lambda t, y: (y[1], -y[0]), {"jac": np.zeros((2, 2))}),
-        (lambda t, y: (y[1], -y[0]), {"jac": np.zeros((2, 2)), "max_step": 0.1}),
+        (lambda t, y: (y[1], -np.sign(y[0])), 300, {}),
+        (lambda t, y: (np.float32(y[1]), np.float32(-y[0])), 5000, {"rtol": 1e-4, "atol": 1e-4}),
+        (lambda t, y: (y[1], -y[0]), 3000, {"jac": np.zeros((2, 2))}),
+        (lambda t, y: (y[1], -y[0]), 150, {"jac": np.zeros((2, 2)), "max_step": 0.1}),
     ],
     ids=["relay", "float32", "no jacobian", "short steps"],
 )
-def test_a_long_honest_run_is_never_stopped(f, options):
-    ending = fs.Event(lambda t, y: t - 1500, terminal=True)  # so that the span seems endless
-    solution = fs.solve_fde(f, 1, (0, 1e6), [0, 1], events=ending, t_eval=[1499], **options)
-    assert solution.stats.steps + solution.stats.rejected > 600
+def test_a_long_honest_run_is_never_stopped(f, end, options):
+    ending = fs.Event(lambda t, y: t - end, terminal=True)  # so that the span seems endless
+    solution = fs.solve_fde(f, 1, (0, 1e6), [0, 1], events=ending, t_eval=[end - 1], **options)
+    assert solution.stats.steps + solution.stats.rejected > 1000
     assert np.abs(solution.y).max() < 1.01
 
 
