@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._jit.notice import ErrorStream
 from .._support.errors import SolverError
+from .._support.streams import ErrorStream
 from .checkpoint import Checkpoint
 from .integrator import Integrator
 from .options import RunOptions
