@@ -27,7 +27,7 @@ def first_calls():
     for name in CALLS:
         baseline, cold = best_times(_imports, functools.partial(first_call, name), rounds=2)
         detail = f"{cold:.1f} s / {baseline:.2f} s"
-        yield Figure(f"empty cache, {name} / importing numba", cold / baseline, "<=", 15, detail)
+        yield Figure(f"empty cache, {name} / importing numba", cold / baseline, "<=", 20, detail)
     baseline, warm = best_times(_imports, lambda: workloads.run_python(workloads.SMALL_SOLVE))
     yield Figure("filled cache, a small solve / importing numba", warm / baseline, "<=", 3, f"{warm:.2f} s")
     own, adapter = map(min, zip(*(_new_function_times() for _ in range(5)), strict=True))

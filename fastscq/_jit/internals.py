@@ -19,7 +19,7 @@ _NEEDED = {
         "JITCodeLibrary._optimize_functions", "JITCodeLibrary._optimize_final_module",
         "JITCodeLibrary._finalize_final_module", "JITCodeLibrary._finalize_dynamic_globals",
     ],
-    "numba.core.compiler": ["Compiler.define_pipelines"],
+    "numba.core.compiler": ["Compiler"],
     "numba.core.compiler_lock": ["global_compiler_lock"],
     "numba.core.config": ["BOUNDSCHECK", "DISABLE_JIT", "OPT"],
     "numba.core.cpu": ["CPUContext.call_conv", "CPUContext.nrt", "CPUContext.populate_array", "CPUTargetOptions._nrt"],
@@ -30,8 +30,6 @@ _NEEDED = {
     "numba.core.registry": ["CPUDispatcher.compile", "CPUDispatcher.get_call_template", "cpu_target"],
     "numba.core.runtime.context": ["NRTContext.meminfo_alloc", "NRTContext.meminfo_alloc_dtor"],
     "numba.core.serialize": ["dumps"],
-    "numba.core.typed_passes": ["AnnotateTypes", "NopythonRewrites", "PreLowerStripPhis"],
-    "numba.core.untyped_passes": ["InlineClosureLikes", "ReconstructSSA"],
     "numba.core.typing.templates": ["AbstractTemplate", "AttributeTemplate", "infer_getattr", "infer_global"],
 }  # fmt: skip
 

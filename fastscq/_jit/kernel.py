@@ -16,17 +16,6 @@ from .linking import CompactCompiler, LeanCompiler
 from .notice import announce_first_compilation
 
 
-def _on_a_roomy_stack(work: Callable[[Any], Any], argument: Any) -> Any:
-    """CPython keeps its frames in small blocks, and frees one whenever a call returns from it.
-
-    Numba's deep recursion would map and unmap them 100,000 times. One large frame opens a block with room for it all.
-    """
-    return work(argument)
-
-
-_on_a_roomy_stack.__code__ = _on_a_roomy_stack.__code__.replace(co_stacksize=2**15)
-
-
 @contextlib.contextmanager
 def _collector_paused() -> Iterator[None]:
     """A compilation makes so many objects that the collector would take a fifth of its time."""
@@ -37,9 +26,6 @@ def _collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
-        if not gc.get_freeze_count():  # this pair passes the new objects to the oldest generation unvisited
-            gc.freeze()
-            gc.unfreeze()
         gc.enable()
 
 
@@ -54,7 +40,7 @@ class _Kernel(CPUDispatcher):
             disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
             try:
                 with _collector_paused():
-                    return _on_a_roomy_stack(super().compile, signature)
+                    return super().compile(signature)
             finally:
                 config.DISABLE_JIT = disabled
 

@@ -10,13 +10,8 @@ from llvmlite import binding
 from numba import config
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.typed_passes import AnnotateTypes, NopythonRewrites, PreLowerStripPhis
-from numba.core.untyped_passes import InlineClosureLikes, ReconstructSSA
 
 _ENVIRONMENT = "_ZN08NumbaEnv"
-# Kernels have no comprehensions or array expressions, and each of their variables keeps one type.
-# Annotations would keep all of the intermediate code alive.
-_UNNEEDED = (InlineClosureLikes, NopythonRewrites, ReconstructSSA, PreLowerStripPhis, AnnotateTypes)
 
 
 class _LeanLibrary(JITCodeLibrary):
@@ -61,12 +56,6 @@ class LeanCompiler(Compiler):
         is_inner = self.state.flags.no_cpython_wrapper
         self.state.library = (_InnerLibrary if is_inner else self._library)(target_context.codegen(), "kernel")
         self.state.library.enable_object_caching()
-
-    def define_pipelines(self) -> Any:
-        (pipeline,) = super().define_pipelines()
-        pipeline.passes[:] = [entry for entry in pipeline.passes if entry[0] not in _UNNEEDED]
-        pipeline.finalize()
-        return [pipeline]
 
 
 class CompactCompiler(LeanCompiler):
