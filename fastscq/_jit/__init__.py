@@ -2,4 +2,4 @@
 
 from . import internals
 
-internals.require_all()
+internals.require_essentials()

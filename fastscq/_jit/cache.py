@@ -19,9 +19,14 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, config, serialize
+from numba import config
 
-from .internals import require_attribute
+from .internals import MOVED, optional, unsupported
+
+_FunctionCache: Any = optional("numba.core.caching", "FunctionCache")
+_dumps = optional("numba.core.serialize", "dumps")
+
+_NOWHERE_TO_WRITE = (RuntimeError, OSError)
 
 
 def _digest(data: bytes) -> str:
@@ -78,7 +83,7 @@ class _KernelFiles:
         return pickle.loads(payload) if checksum == _digest(payload).encode() else None
 
     def save(self, key: Any, data: Any) -> None:
-        payload = serialize.dumps(data)
+        payload = _dumps(data)
         temporary = self._folder / f"{uuid.uuid4().hex}.tmp"
         try:
             temporary.write_bytes(_digest(payload).encode() + payload)
@@ -94,29 +99,47 @@ class _KernelFiles:
                 file.unlink(missing_ok=True)
 
 
-class _KernelCache(caching.FunctionCache):
+def _replace(owner: Any, name: str, value: Any) -> None:
+    """Plain assignment would not notice that Numba has renamed the attribute."""
+    if not hasattr(owner, name):
+        raise AttributeError(name)
+    setattr(owner, name, value)
+
+
+class _KernelCache(_FunctionCache):
+    """An entry that cannot be read or written costs a compilation, not the run."""
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        name, source = f"{function.__module__}.{function.__name__}", source_digest(function.__code__.co_filename)
-        require_attribute(self, "_cache_file")
-        self._cache_file = _KernelFiles(self.cache_path, name, source)
+        name = f"{function.__module__}.{function.__name__}"
+        source = source_digest(function.__code__.co_filename)
+        _replace(self, "_cache_file", _KernelFiles(self.cache_path, name, source))
 
-    def save_overload(self, signature: Any, data: Any) -> None:
-        # A full disk, or a user's type that does not pickle, costs a compilation next time, not this run.
-        with contextlib.suppress(OSError, pickle.PickleError, TypeError):
-            super().save_overload(signature, data)
+    def load_overload(self, *arguments: Any) -> Any:
+        with contextlib.suppress(*MOVED):
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        # The disk may be full, and a user's type may not pickle.
+        with contextlib.suppress(OSError, pickle.PickleError, *MOVED):
+            super().save_overload(*arguments)
 
 
 def cache_folder() -> str | None:
     """Where the package's kernels are stored, if anywhere is writable."""
-    with contextlib.suppress(RuntimeError, OSError):
+    try:
         folder = Path(_KernelCache(cache_folder).cache_path)
-        return config.CACHE_DIR or str(folder.parents[1] if folder.name == "__pycache__" else folder.parent)
-    return None
+    except _NOWHERE_TO_WRITE:
+        return None
+    except MOVED as error:
+        raise unsupported("the FunctionCache that it knows", "store kernels") from error
+    if config.CACHE_DIR:
+        return config.CACHE_DIR
+    return str(folder.parents[1] if folder.name == "__pycache__" else folder.parent)
 
 
 def enable_cache(dispatcher: Any) -> None:
-    """Cache `dispatcher` on disk, if anywhere is writable."""
-    require_attribute(dispatcher, "_cache")
-    with contextlib.suppress(RuntimeError, OSError):
-        dispatcher._cache = _KernelCache(dispatcher.py_func)
+    """Cache `dispatcher` on disk if that is possible. If not, each process compiles it."""
+    with contextlib.suppress(*_NOWHERE_TO_WRITE, *MOVED):
+        _replace(dispatcher, "_cache", _KernelCache(dispatcher.py_func))

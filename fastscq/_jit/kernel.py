@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from numba import config
-from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from .cache import enable_cache
-from .linking import CompactCompiler, LeanCompiler
+from .internals import MOVED
+from .linking import CAN_BE_LEAN, CompactLibrary, InnerLibrary, LeanCompiler, LeanLibrary
 from .notice import announce_first_compilation
 
 
@@ -29,20 +29,39 @@ def _collector_paused() -> Iterator[None]:
         gc.enable()
 
 
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Numba's own implementations, which a kernel calls, heed NUMBA_DISABLE_JIT as they compile."""
+    was_disabled = config.DISABLE_JIT
+    config.DISABLE_JIT = 0
+    try:
+        yield
+    finally:
+        config.DISABLE_JIT = was_disabled
+
+
 class _Kernel(CPUDispatcher):
     """Kernels work on addresses and have no meaning in Python, so they compile under NUMBA_DISABLE_JIT too."""
 
     is_inner = False
 
+    def __init__(self, function: Any, options: dict[str, bool | str], library: type[LeanLibrary] | None) -> None:
+        self._lean = LeanCompiler(library)
+        if library is None:
+            super().__init__(function, {}, options)
+        else:
+            super().__init__(function, {}, options, self._lean)
+
     def compile(self, signature: Any) -> Any:
-        with global_compiler_lock:
-            # Numba's own implementations, which a kernel calls, heed the setting as they compile.
-            disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+        with global_compiler_lock, _jit_enabled(), _collector_paused():
             try:
-                with _collector_paused():
-                    return super().compile(signature)
-            finally:
-                config.DISABLE_JIT = disabled
+                return super().compile(signature)
+            except MOVED:
+                if self._lean.library is None:
+                    raise
+            # Numba's own compiler takes over. If the fault is the kernel's, it is raised again.
+            self._lean.library = None
+            return super().compile(signature)
 
 
 announce_first_compilation(_Kernel)
@@ -66,23 +85,28 @@ def kernel(
     compact
         Its loops are many and short, so they are vectorised but not unrolled, which halves the time of compiling.
     """
+    is_inner = inner or inline
+    options: dict[str, bool | str] = {
+        "nopython": True,
+        "nogil": True,
+        "error_model": "numpy",
+        "forceinline": inline,
+        "no_cpython_wrapper": is_inner,
+        "no_cfunc_wrapper": True,
+        "_nrt": allocates,
+    }
+    library: type[LeanLibrary] | None
+    if allocates or not CAN_BE_LEAN:
+        library = None
+    elif is_inner:
+        library = InnerLibrary
+    else:
+        library = CompactLibrary if compact else LeanLibrary
 
     def decorate(function: Any) -> Any:
-        hidden = inner or inline
-        options = {
-            "nopython": True,
-            "nogil": True,
-            "error_model": "numpy",
-            "forceinline": inline,
-            "no_cpython_wrapper": hidden,
-            "no_cfunc_wrapper": True,
-            "_nrt": allocates,
-        }
-        dispatcher = _Kernel(
-            function, {}, options, Compiler if allocates else CompactCompiler if compact else LeanCompiler
-        )
-        dispatcher.is_inner = hidden
-        if not hidden:
+        dispatcher = _Kernel(function, dict(options), library)
+        dispatcher.is_inner = is_inner
+        if not is_inner:
             enable_cache(dispatcher)
         return dispatcher
 

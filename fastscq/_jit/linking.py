@@ -2,6 +2,7 @@
 
 Numba optimises a function and makes its machine code, and then does both again in every caller, and in their callers.
 An inner kernel is only ever called by others, so here it stays as it was lowered until the outermost takes it in.
+All this only saves time: Numba's own libraries give the same digits, and take over if these fail.
 """
 
 from typing import Any
@@ -9,19 +10,25 @@ from typing import Any
 from llvmlite import binding
 from numba import config
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
 
-_ENVIRONMENT = "_ZN08NumbaEnv"
+from .internals import Missing, optional
+
+_Compiler = optional("numba.core.compiler", "Compiler")
+CAN_BE_LEAN = _Compiler is not Missing
+
+_ENVIRONMENT = "_ZN08NumbaEnv"  # how the name of a function's environment starts
 
 
-class _LeanLibrary(JITCodeLibrary):
+class LeanLibrary(JITCodeLibrary):
     """With no reference counts to prune, one run of the optimiser does all."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
 
-class _CompactLibrary(_LeanLibrary):
+class CompactLibrary(LeanLibrary):
+    """Vectorises loops, but does not unroll them."""
+
     def _optimize_final_module(self) -> None:
         if not hasattr(self._codegen, "_pass_builder"):  # an older Numba, whose optimiser has no such options
             super()._optimize_final_module()
@@ -33,7 +40,9 @@ class _CompactLibrary(_LeanLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
-class _InnerLibrary(_LeanLibrary):
+class InnerLibrary(LeanLibrary):
+    """Is not optimised, and makes no machine code."""
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -46,17 +55,16 @@ class _InnerLibrary(_LeanLibrary):
         self._finalized = True
 
 
-class LeanCompiler(Compiler):
-    """For kernels that make no arrays."""
+class LeanCompiler:
+    """Makes Numba's compiler, with all its passes, put a kernel into a `library` of this class. None means its own."""
 
-    _library = _LeanLibrary
+    def __init__(self, library: type[LeanLibrary] | None) -> None:
+        self.library = library
 
-    def __init__(self, typing_context: Any, target_context: Any, library: Any, *rest: Any) -> None:
-        super().__init__(typing_context, target_context, library, *rest)
-        is_inner = self.state.flags.no_cpython_wrapper
-        self.state.library = (_InnerLibrary if is_inner else self._library)(target_context.codegen(), "kernel")
-        self.state.library.enable_object_caching()
-
-
-class CompactCompiler(LeanCompiler):
-    _library = _CompactLibrary
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if self.library is None:
+            return _Compiler(*arguments, **keywords)
+        typing_context, target_context, _, *rest = arguments
+        library = self.library(target_context.codegen(), "kernel")
+        library.enable_object_caching()
+        return _Compiler(typing_context, target_context, library, *rest, **keywords)

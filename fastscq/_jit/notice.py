@@ -1,22 +1,25 @@
 """The line that tells a person why a first call takes seconds."""
 
+import contextlib
 from typing import Any
 
-from numba.core import event
-
 from .._support.streams import ErrorStream
+from .internals import MOVED, optional
 
 _TEXT = "fastscq: compiling kernels for their first use, which takes a few seconds"
 
+_Listener: Any = optional("numba.core.event", "Listener")
+_register = optional("numba.core.event", "register")
 
-class _Notice(event.Listener):
+
+class _Notice(_Listener):
     """Says why a first call takes seconds. Numba reports a compilation only once the cache has failed to supply it."""
 
     def __init__(self, kind: type[Any]) -> None:
         self._kind, self._is_due = kind, True
 
     def on_start(self, started: Any) -> None:
-        dispatcher = started.data["dispatcher"]
+        dispatcher = started.data.get("dispatcher")
         # An inner kernel alone is part of the user's own function, which compiles in every process.
         if self._is_due and isinstance(dispatcher, self._kind) and not dispatcher.is_inner:
             self._is_due = False
@@ -30,4 +33,5 @@ class _Notice(event.Listener):
 
 def announce_first_compilation(kind: type[Any]) -> None:
     """Show the line once in this process, when a dispatcher of this class first has to compile."""
-    event.register("numba:compile", _Notice(kind))
+    with contextlib.suppress(*MOVED):
+        _register("numba:compile", _Notice(kind))
