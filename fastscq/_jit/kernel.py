@@ -4,7 +4,7 @@ import contextlib
 import functools
 import gc
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 from numba import config
 from numba.core.compiler_lock import global_compiler_lock
@@ -64,6 +64,20 @@ class _Kernel(CPUDispatcher):
             return super().compile(signature)
 
 
+class _InnerKernel(_Kernel):
+    is_inner = True
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise _inner_error(self)
+
+
+def _inner_error(dispatcher: Any) -> TypeError:
+    return TypeError(
+        f"{dispatcher.__name__} is an inner kernel, which has no machine code of its own; "
+        "call it from a function under @kernel()"
+    )
+
+
 announce_first_compilation(_Kernel)
 
 
@@ -104,10 +118,10 @@ def kernel(
         library = CompactLibrary if compact else LeanLibrary
 
     def decorate(function: Any) -> Any:
+        if is_inner:
+            return _InnerKernel(function, dict(options), library)
         dispatcher = _Kernel(function, dict(options), library)
-        dispatcher.is_inner = is_inner
-        if not is_inner:
-            enable_cache(dispatcher)
+        enable_cache(dispatcher)
         return dispatcher
 
     return decorate
@@ -116,7 +130,8 @@ def kernel(
 @functools.cache
 def kernel_address(dispatcher: Any, *argument_types: Any) -> int:
     """Compile `dispatcher` and return the address at which `native.call_kernel` reaches it."""
-    assert not dispatcher.is_inner, "an inner kernel has no machine code of its own"
+    if dispatcher.is_inner:
+        raise _inner_error(dispatcher)
     dispatcher.compile(argument_types)
     compiled = dispatcher.overloads[argument_types]
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
