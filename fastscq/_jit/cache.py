@@ -26,6 +26,7 @@ from .internals import MOVED, optional, unsupported
 _FunctionCache: Any = optional("numba.core.caching", "FunctionCache")
 _dumps = optional("numba.core.serialize", "dumps")
 
+_PACKAGE = __name__.partition(".")[0]
 _NOWHERE_TO_WRITE = (RuntimeError, OSError)
 
 
@@ -141,5 +142,7 @@ def cache_folder() -> str | None:
 
 def enable_cache(dispatcher: Any) -> None:
     """Cache `dispatcher` on disk if that is possible. If not, each process compiles it."""
+    if str(dispatcher.py_func.__module__).partition(".")[0] != _PACKAGE:
+        return  # `source_digest` would not see what a test or a script imports from the package
     with contextlib.suppress(*_NOWHERE_TO_WRITE, *MOVED):
         _replace(dispatcher, "_cache", _KernelCache(dispatcher.py_func))

@@ -137,18 +137,23 @@ class Hook:
 class LazyHook(Hook):
     """A kernel that few runs need. It is compiled when a run first does, so that the others never wait for it."""
 
+    def __init__(self, work: Callable[..., Any], frame: "Frame | None" = None) -> None:
+        super().__init__(work, frame)
+
     def placed(self, holder: "Frame", word: int) -> Hook:
         """What to store: this hook if it is compiled, or else one that compiles it and puts it in its own place."""
-        work, frame_class, words, address = self.work, type(holder), holder._words, holder.address
+        frame = self.frame or holder
+        work, frame_class = self.work, type(frame)
         if (work, frame_class) in _compiled:
             return self
+        words, address = holder._words, frame.address  # to hold the holder itself would make a cycle
 
         def compile_and_run() -> None:
             words[word], words[word + 1] = _entry_for(work, typing.cast(Any, frame_class)), address
             _compiled.add((work, frame_class))
             _run(words[word], address)
 
-        return Hook(compile_and_run)
+        return Hook(compile_and_run, self.frame)
 
 
 _compiled: set[tuple[Any, type]] = set()
