@@ -4,9 +4,8 @@ So a new function costs only its own compilation, and a recompiled one is never 
 """
 
 import functools
-import hashlib
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 from llvmlite import ir
@@ -15,10 +14,11 @@ from numba.core import cgutils
 from numba.core.errors import NumbaError
 from numba.extending import intrinsic, models, overload, register_model
 
+from .cache import digest
 from .frame import Frame, FrameType, Hook, load_field
-from .kernel import kernel
+from .kernel import entry_address, kernel
 from .native import emit_array, emit_call
-from .views import Floats, Integers, as_complex
+from .views import WORD_BYTES, Floats, Integers, as_complex
 
 _WRONG_SIZE = "a compiled f, jac or g returned the wrong number of values for the state"
 
@@ -48,7 +48,7 @@ class _AdapterType(FrameType):
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
         # Machine code is found by name, and adapters that different processes have cached meet in one.
-        return f"Adapter{hashlib.sha256(self.name.encode()).hexdigest()[:16]}", ()
+        return f"Adapter{digest(self.name.encode())}", ()
 
 
 register_model(_AdapterType)(lambda manager, kind: models.PrimitiveModel(manager, kind, cgutils.intp_t))
@@ -113,9 +113,9 @@ def _own_copy(context: Any, builder: Any, kind: Any, floats: Any, shape: Any) ->
     shape_at, axes = cgutils.unpack_tuple(builder, shape, 2)
     last_lengths = builder.gep(_slot(context, builder, shape_at, types.int64), [axes])
     lengths = [builder.load(builder.gep(last_lengths, [axes.type(axis)])) for axis in range(-kind.ndim, 0)]
-    memory = context.nrt.meminfo_alloc(builder, builder.mul(count, count.type(8)))
+    memory = context.nrt.meminfo_alloc(builder, builder.mul(count, count.type(WORD_BYTES)))
     data = builder.bitcast(context.nrt.meminfo_data(builder, memory), context.get_data_type(kind.dtype).as_pointer())
-    cgutils.raw_memcpy(builder, data, builder.inttoptr(address, data.type), count, 8)
+    cgutils.raw_memcpy(builder, data, builder.inttoptr(address, data.type), count, WORD_BYTES)
     return emit_array(context, builder, kind, data, lengths, memory)
 
 
@@ -208,10 +208,27 @@ def _state_types(dimensions: tuple[int, ...], is_complex: bool) -> tuple[Any, ..
     return tuple(types.Array(number, count, "C") if count else number for count in dimensions)
 
 
+class _Reached(NamedTuple):
+    """How a function's machine code was last called."""
+
+    states: tuple[Any, ...]
+    extra: Any
+    adapter_type: _AdapterType
+    address: int
+
+
 _adapter_type = functools.lru_cache(maxsize=256)(_AdapterType)
 _NO_ARGUMENTS = types.Tuple(())
-# For a function's machine code: the types of its last states and extra arguments, its adapter's type and its address.
-_reached: weakref.WeakKeyDictionary[Any, tuple[Any, Any, Any, int]] = weakref.WeakKeyDictionary()
+_reached: weakref.WeakKeyDictionary[Any, _Reached] = weakref.WeakKeyDictionary()
+
+
+def _reach(compiled: Any, states: tuple[Any, ...], extra: Any, is_complex: bool) -> _Reached:
+    known = _reached.get(compiled.library)
+    if known is None or known.states is not states or known.extra is not extra:
+        signature = compiled.signature
+        kind = _adapter_type(signature.return_type, tuple(signature.args), states, extra, is_complex)
+        known = _reached[compiled.library] = _Reached(states, extra, kind, entry_address(compiled))
+    return known
 
 
 def attach(call: Call, function: Any, args: tuple[Any, ...], dimensions: tuple[int, ...], is_complex: bool) -> Any:
@@ -225,15 +242,11 @@ def attach(call: Call, function: Any, args: tuple[Any, ...], dimensions: tuple[i
         compiled = _specialisation(function, (types.float64, *states, *extra))
         if compiled.objectmode:
             return None
-        if (known := _reached.get(compiled.library)) is None or known[0] is not states or known[1] is not extra:
-            signature = compiled.signature
-            kind = _adapter_type(signature.return_type, tuple(signature.args), states, extra, is_complex)
-            entry = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-            known = _reached[compiled.library] = states, extra, kind, entry
-        call.evaluate = Hook(_adapt_complex if is_complex else _adapt_real, signature=known[2])
+        known = _reach(compiled, states, extra, is_complex)
+        call.evaluate = Hook(_adapt_complex if is_complex else _adapt_real, signature=known.adapter_type)
         memory = _hold(args) if args else None
     except (NumbaError, ValueError, TypeError, KeyError):
         return None
-    call.function = known[3]
+    call.function = known.address
     call.arguments = 0 if memory is None else memory.data
     return compiled, memory, args  # some arguments, such as records, only borrow their memory

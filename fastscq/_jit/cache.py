@@ -28,13 +28,12 @@ _dumps = optional("numba.core.serialize", "dumps")
 
 _PACKAGE = __name__.partition(".")[0]
 _NOWHERE_TO_WRITE = (RuntimeError, OSError)
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
-
-
 _RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_DIGITS = 16  # of a digest: 64 bits rule out a chance match, and keep file names short
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:_DIGITS]
 
 
 @functools.cache
@@ -43,8 +42,10 @@ def _source(file: Path) -> tuple[bytes, tuple[Path, ...]]:
     text, imported = file.read_bytes(), []
     for dots, module, names in _RELATIVE_IMPORT.findall(text):
         base = file.parents[len(dots) - 1].joinpath(*module.decode().split("."))
-        stems = [base / name.decode() for name in re.findall(rb"\w+", names)] if base.is_dir() else [base]
-        imported += [stem.with_suffix(".py") for stem in stems]
+        if base.is_dir():
+            imported += [base / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
+        else:
+            imported.append(base.with_suffix(".py"))
     return text, tuple(path for path in imported if path.is_file())
 
 
@@ -54,7 +55,7 @@ def source_digest(file: str) -> str:
     found = [Path(file)]
     for path in found:
         found += [other for other in dict.fromkeys(_source(path)[1]) if other not in found]
-    return _digest(b"".join(_source(path)[0] for path in found))
+    return digest(b"".join(_source(path)[0] for path in found))
 
 
 @functools.cache
@@ -73,21 +74,21 @@ class _KernelFiles:
 
     def _path(self, key: Any) -> Path:
         flags = (_versions(), config.BOUNDSCHECK, int(config.OPT))
-        return self._folder / f"{self._name}-{self._source}-{_digest(repr((key, flags)).encode())}.nbc"
+        return self._folder / f"{self._name}-{self._source}-{digest(repr((key, flags)).encode())}.nbc"
 
     def load(self, key: Any) -> Any:
         try:
             stored = self._path(key).read_bytes()
         except OSError:
             return None
-        checksum, payload = stored[:16], stored[16:]
-        return pickle.loads(payload) if checksum == _digest(payload).encode() else None
+        checksum, payload = stored[:_DIGITS], stored[_DIGITS:]
+        return pickle.loads(payload) if checksum == digest(payload).encode() else None
 
     def save(self, key: Any, data: Any) -> None:
         payload = _dumps(data)
         temporary = self._folder / f"{uuid.uuid4().hex}.tmp"
         try:
-            temporary.write_bytes(_digest(payload).encode() + payload)
+            temporary.write_bytes(digest(payload).encode() + payload)
             os.replace(temporary, self._path(key))
         finally:
             temporary.unlink(missing_ok=True)

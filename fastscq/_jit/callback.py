@@ -36,7 +36,8 @@ def _plain_call(
     name: str, function: Callable[..., Any], args: tuple[Any, ...], time: Array, states: list[Array], value: Array
 ) -> Callable[[], None]:
     shape, dtype, flat = value.shape, value.dtype, value.reshape(-1)
-    is_number, point = len(flat) == 1, states[0] if len(states) == 1 else None
+    is_number = len(flat) == 1
+    point = states[0] if len(states) == 1 else None  # the usual case, which is spared a loop
 
     def call() -> None:
         if point is None:
@@ -76,21 +77,23 @@ class Callback:
     ) -> None:
         self.state_shape, self.dtype, self.lags = state_shape or (), dtype, lags
         self.is_complex = np.dtype(dtype).kind == "c"
-        parts, lagged_shape = 1 + self.is_complex, (lags, *(state_shape or ()))
-        floats = parts * math.prod(lagged_shape[1:])
+        parts = 2 if self.is_complex else 1
+        lagged_shape = (lags, *self.state_shape)
+        floats = parts * math.prod(self.state_shape)
         self.point, self.value = np.zeros(floats), np.zeros(parts * math.prod(shape))
         self.frame = Call(point=self.point, value=self.value, shape=np.array(lagged_shape))
         if lags:
             self.frame.lagged = np.zeros(lags * floats)
         self.lagged = self.frame.lagged
-        shapes = [] if state_shape is None else [state_shape, lagged_shape][: 1 + bool(lags)]
-        self._compiled = is_jitted(function) and adapter.attach(
-            self.frame, function, args, tuple(map(len, shapes)), self.is_complex
-        )
-        if not self._compiled:
-            states = [
-                values.view(dtype).reshape(own) for values, own in zip((self.point, self.lagged), shapes, strict=False)
-            ]
+        shapes = []  # of the states that the function takes
+        if state_shape is not None:
+            shapes = [state_shape, lagged_shape] if lags else [state_shape]
+        self._compiled = None
+        if is_jitted(function):
+            self._compiled = adapter.attach(self.frame, function, args, tuple(map(len, shapes)), self.is_complex)
+        if self._compiled is None:
+            stores = zip((self.point, self.lagged), shapes, strict=False)
+            states = [values.view(dtype).reshape(own) for values, own in stores]
             value = self.value.view(dtype).reshape(shape)
             self.frame.evaluate = Hook(_plain_call(name, function, args, self.frame.cell("t"), states, value))
 

@@ -29,17 +29,16 @@ from numba.extending import (
 
 from .._support.checks import Array
 from .kernel import kernel, kernel_address
-from .native import call_python, emit_call
-from .views import ViewType, packed
+from .native import CACHE_LINE, call_python, emit_call
+from .views import WORD, WORD_BYTES, ViewType, packed
 
-_WORD = ir.IntType(64)
-_LINE = 64  # bytes of a cache line
-_HOOK = types.UniTuple(types.int64, 2)
+_HOOK = types.UniTuple(types.int64, 2)  # the address of a kernel, or 0, and its one argument
+_Fields = dict[str, tuple[int, Any]]  # by name, the first word and the type
 
 
 class FrameType(types.Type):
-    def __init__(self, name: str, fields: dict[str, tuple[int, Any]]) -> None:
-        self.fields = fields  # by name, the first word and the type
+    def __init__(self, name: str, fields: _Fields) -> None:
+        self.fields = fields
         super().__init__(f"{name}({', '.join(f'{field}: {kind}' for field, (_, kind) in fields.items())})")
 
     @property
@@ -56,7 +55,7 @@ class _Within(NamedTuple):
 @register_model(FrameType)
 class _FrameModel(models.PrimitiveModel):
     def __init__(self, manager: Any, frame_type: FrameType) -> None:
-        super().__init__(manager, frame_type, _WORD)
+        super().__init__(manager, frame_type, WORD)
 
 
 @unbox(FrameType)
@@ -68,30 +67,32 @@ def _unbox(frame_type: FrameType, value: Any, c: Any) -> Any:
 
 
 @templates.infer_getattr
-class _Fields(templates.AttributeTemplate):
+class _Attributes(templates.AttributeTemplate):
     key = FrameType
 
     def generic_resolve(self, frame_type: FrameType, name: str) -> Any:
-        kind = frame_type.fields[name][1] if name in frame_type.fields else None
+        if name not in frame_type.fields:
+            return None
+        _, kind = frame_type.fields[name]
         return kind.part if isinstance(kind, _Within) else kind
 
 
-def _word_pointer(builder: Any, address: Any, word: int, kind: Any = _WORD) -> Any:
-    return builder.gep(builder.inttoptr(address, kind.as_pointer()), [_WORD(word)], inbounds=True)
+def _word_pointer(builder: Any, address: Any, word: int, kind: Any = WORD) -> Any:
+    return builder.gep(builder.inttoptr(address, kind.as_pointer()), [WORD(word)], inbounds=True)
 
 
 @lower_getattr_generic(FrameType)
 def load_field(context: Any, builder: Any, frame_type: FrameType, address: Any, name: str) -> Any:
     first, kind = frame_type.fields[name]
     if isinstance(kind, _Within):
-        return builder.add(address, _WORD(8 * first))
+        return builder.add(address, WORD(WORD_BYTES * first))
     if kind == types.float64:
         return builder.load(_word_pointer(builder, address, first, ir.DoubleType()))
     words = [builder.load(_word_pointer(builder, address, first + word)) for word in range(_word_count(kind))]
     if isinstance(kind, ViewType):
         return packed(builder, *words)
     if kind == types.boolean:
-        return builder.icmp_unsigned("!=", words[0], _WORD(0))
+        return builder.icmp_unsigned("!=", words[0], WORD(0))
     return cgutils.pack_array(builder, words) if kind == _HOOK else words[0]
 
 
@@ -106,8 +107,14 @@ def _store_field(context: Any, builder: Any, signature: Any, arguments: Any, nam
 
 def _word_count(kind: Any) -> int:
     if isinstance(kind, _Within):
-        return sum(_word_count(inner) for _, inner in kind.part.fields.values())
-    return kind.dimensions + 1 if isinstance(kind, ViewType) else 1 + (kind == _HOOK)
+        return _total_words(kind.part.fields)
+    if isinstance(kind, ViewType):
+        return 1 + kind.dimensions  # the address and the shape
+    return len(_HOOK) if kind == _HOOK else 1
+
+
+def _total_words(fields: _Fields) -> int:
+    return sum(_word_count(kind) for _, kind in fields.values())
 
 
 @kernel()
@@ -204,10 +211,11 @@ def _field_type(annotation: Any) -> Any:
     return _Within(annotation.numba_type) if issubclass(annotation, Part) else annotation.numba_type
 
 
+_Getter = Callable[["Frame"], Any]
 _Setter = Callable[["Frame", Any], None]
 
 
-def _number_field(name: str, word: int, kind: Any) -> tuple[Callable[["Frame"], Any], _Setter]:
+def _number_field(word: int, kind: Any) -> tuple[_Getter, _Setter]:
     def put_float(frame: "Frame", value: Any) -> None:
         frame._floats[word] = value
 
@@ -216,13 +224,14 @@ def _number_field(name: str, word: int, kind: Any) -> tuple[Callable[["Frame"], 
 
     if kind == types.float64:
         return lambda frame: frame._floats[word], put_float
-    return (lambda frame: frame._words[word]) if kind == types.int64 else (
-        lambda frame: frame._words[word] != 0
-    ), put_whole
+    if kind == types.int64:
+        return lambda frame: frame._words[word], put_whole
+    return lambda frame: frame._words[word] != 0, put_whole
 
 
-def _view_field(name: str, word: int, kind: ViewType) -> tuple[Callable[["Frame"], Any], _Setter]:
-    dtype, dimensions, nothing = kind.stored_as, kind.dimensions, np.zeros((0,) * kind.dimensions, kind.stored_as)
+def _view_field(name: str, word: int, kind: ViewType) -> tuple[_Getter, _Setter]:
+    dtype, dimensions = kind.stored_as, kind.dimensions
+    nothing = np.zeros((0,) * dimensions, dtype)
     address_of, first_byte = ctypes.addressof, ctypes.c_char.from_buffer  # which refuses strided or read-only memory
 
     def put(frame: "Frame", values: Any) -> None:
@@ -243,7 +252,7 @@ def _view_field(name: str, word: int, kind: ViewType) -> tuple[Callable[["Frame"
     return get, put
 
 
-def _link_field(name: str, word: int, kind: Any) -> tuple[Callable[["Frame"], Any], _Setter]:
+def _link_field(name: str, word: int, kind: Any) -> tuple[_Getter, _Setter]:
     def put_hook(frame: "Frame", hook: Hook | None) -> None:
         if isinstance(hook, LazyHook):
             hook = hook.placed(frame, word)
@@ -258,8 +267,13 @@ def _link_field(name: str, word: int, kind: Any) -> tuple[Callable[["Frame"], An
 
 @functools.lru_cache(maxsize=256)
 def _carving(frame_class: type["Frame"], shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> tuple[Any, ...]:
-    """For views that share one block of memory: the frame's words, each view's first byte, and the block's size."""
-    words, firsts, carved, size = frame_class._blank[:], [], {}, 0
+    """Lay out views in one block of memory, each on a cache line.
+
+    Returns the frame's words with the shapes filled in, each view's word and first byte, its first byte and shape by
+    name, and the block's size.
+    """
+    words = frame_class._blank[:]
+    firsts, carved, size = [], {}, 0
     for name, shape in shapes:
         word, kind = frame_class._places[name]
         if len(shape) != kind.dimensions:
@@ -267,7 +281,8 @@ def _carving(frame_class: type["Frame"], shapes: tuple[tuple[str, tuple[int, ...
         words[word + 1], words[word + kind.dimensions] = shape[0], shape[-1]
         firsts.append((word, size))
         carved[name] = size, shape
-        size += -(-math.prod(shape) * kind.stored_as.itemsize // _LINE) * _LINE
+        size += math.prod(shape) * kind.stored_as.itemsize
+        size += -size % CACHE_LINE
     return words, firsts, carved, size
 
 
@@ -283,16 +298,16 @@ class Part:
         cls.numba_type = FrameType(cls.__name__, _laid_out(cls, {}))
 
 
-def _laid_out(owner: type, inherited: dict[str, tuple[int, Any]]) -> dict[str, tuple[int, Any]]:
-    """By name, the first word and the type of each field. A base's come first."""
-    fields, word = dict(inherited), sum(_word_count(kind) for _, kind in inherited.values())
+def _laid_out(owner: type, inherited: _Fields) -> _Fields:
+    """The fields that a class declares, after those of its base."""
+    fields, word = dict(inherited), _total_words(inherited)
     for name, annotation in owner.__annotations__.items():
         fields[name] = word, _field_type(annotation)
         word += _word_count(fields[name][1])
     return fields
 
 
-def _part_getter(part_class: type) -> Callable[["Frame"], Any]:
+def _part_getter(part_class: type) -> _Getter:
     def get(frame: "Frame") -> Any:
         part: Any = part_class()
         part.__dict__ = frame.__dict__  # so it reaches the frame's memory, and the frame need not hold it
@@ -311,30 +326,35 @@ class Frame:
     numba_type: ClassVar[FrameType]
     _numba_type_: ClassVar[FrameType]  # where Numba looks
     _blank: ClassVar[array.array]
-    _places: ClassVar[dict[str, tuple[int, Any]]]  # as in its type, and with those of its parts as "part.field"
+    _places: ClassVar[_Fields]  # as in its type, and with those of its parts as "part.field"
     _parts: ClassVar[list[str]]
     _setters: ClassVar[dict[str, _Setter]]
 
     def __init_subclass__(cls) -> None:
         fields = _laid_out(cls, cls.numba_type.fields if hasattr(cls, "numba_type") else {})
         cls.numba_type = cls._numba_type_ = FrameType(cls.__name__, fields)
-        cls._blank = array.array("q", bytes(8 * sum(_word_count(kind) for _, kind in fields.values())))
+        cls._blank = array.array("q", [0] * _total_words(fields))
         cls._places, cls._setters = {}, {}
         cls._parts = [name for name, (_, kind) in fields.items() if isinstance(kind, _Within)]
         for name, (word, kind) in fields.items():
             if isinstance(kind, _Within):
-                inner = kind.part.fields.items()
-                properties = {own: cls._property(f"{name}.{own}", word + first, of) for own, (first, of) in inner}
-                setattr(cls, name, property(_part_getter(type(name, (), properties))))
+                setattr(cls, name, cls._part_property(name, word, kind.part))
             else:
                 setattr(cls, name, cls._property(name, word, kind))
+
+    @classmethod
+    def _part_property(cls, name: str, word: int, part: FrameType) -> property:
+        properties = {}
+        for field, (offset, kind) in part.fields.items():
+            properties[field] = cls._property(f"{name}.{field}", word + offset, kind)
+        return property(_part_getter(type(name, (), properties)))
 
     @classmethod
     def _property(cls, name: str, word: int, kind: Any) -> property:
         if isinstance(kind, ViewType):
             getter, setter = _view_field(name, word, kind)
         elif kind in _NUMBERS.values():
-            getter, setter = _number_field(name, word, kind)
+            getter, setter = _number_field(word, kind)
         else:
             getter, setter = _link_field(name, word, kind)
         cls._places[name], cls._setters[name] = (word, kind), setter
@@ -343,19 +363,20 @@ class Frame:
     def __init__(self, **fields: Any) -> None:
         for part in self._parts:
             fields.update({f"{part}.{name}": value for name, value in fields.pop(part, {}).items()})
-        setters, shapes = self._setters, tuple([item for item in fields.items() if type(item[1]) is tuple])
+        shapes = tuple([item for item in fields.items() if type(item[1]) is tuple])
         blank, firsts, self._carved, size = _carving(typing.cast(Any, type(self)), shapes)
         self._words = words = blank[:]
         self._floats = memoryview(words).cast("B").cast("d")
         self._held: dict[str, Any] = {}
         self.address = words.buffer_info()[0]
         if shapes:
-            block = np.zeros(size + _LINE, np.uint8)
+            block = np.zeros(size + CACHE_LINE, np.uint8)
             base = ctypes.addressof(ctypes.c_char.from_buffer(block.data))
-            skip = -base % _LINE
+            skip = -base % CACHE_LINE
             self._arena = block[skip:]
             for word, first in firsts:
                 words[word] = base + skip + first
+        setters = self._setters
         for name, value in fields.items():
             if type(value) is not tuple:
                 setters[name](self, value)
@@ -366,7 +387,7 @@ class Frame:
     def cell(self, name: str) -> Array:
         """A number field as an array of one entry, through which a hook can reach it without holding the frame."""
         word, kind = self.numba_type.fields[name]
-        return np.frombuffer(self._words, float if kind == types.float64 else np.int64, 1, 8 * word)
+        return np.frombuffer(self._words, float if kind == types.float64 else np.int64, 1, WORD_BYTES * word)
 
     def run(self, hook: str) -> None:
         """Do the work of one of this frame's hooks, from Python."""

@@ -24,6 +24,7 @@ from numba.extending import (
 from .._support import checks
 from .._support.checks import Array
 from .native import address_of, complexes_at, floats_at, integers_at
+from .views import WORD_BYTES
 
 _INLINED = {"strict": False, "jit_options": {"forceinline": True}}
 _LEAN = {"strict": False, "jit_options": {"forceinline": True, "_nrt": False}}
@@ -34,7 +35,8 @@ class Slot:
 
     def __init__(self, shape: tuple[int, ...], is_complex: bool) -> None:
         size, head = math.prod(shape), 1 + len(shape)
-        self.memory = np.zeros(head + size * (1 + is_complex))  # the size, the shape, and the value
+        floats = 2 * size if is_complex else size
+        self.memory = np.zeros(head + floats)  # the size, the shape, and the value
         self.memory[:head].view(np.int64)[:] = (size, *shape)
         self.floats = self.memory[head:]
         self.value = self.floats.view(complex if is_complex else float).reshape(shape)
@@ -123,7 +125,7 @@ def _shape(typing_context: Any, handle: HandleType) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         slot = cgutils.create_struct_proxy(handle)(context, builder, value=arguments[0]).slot
-        lengths = builder.inttoptr(builder.add(slot, slot.type(8)), context.get_value_type(shape).as_pointer())
+        lengths = builder.inttoptr(builder.add(slot, slot.type(WORD_BYTES)), context.get_value_type(shape).as_pointer())
         return builder.load(lengths)
 
     return shape(handle), generate
@@ -131,7 +133,7 @@ def _shape(typing_context: Any, handle: HandleType) -> Any:
 
 def _layout(handle: HandleType) -> tuple[Any, int]:
     """The reader of a slot's value, and where in the slot that starts."""
-    return complexes_at if handle.is_complex else floats_at, 8 * (1 + handle.dimensions)
+    return complexes_at if handle.is_complex else floats_at, WORD_BYTES * (1 + handle.dimensions)
 
 
 def _require_array(name: str, value: Any, handle: HandleType) -> None:
@@ -188,10 +190,14 @@ def _get_value(handle: Any, out: Any) -> Any:
         return out
 
     def new_array(handle: Any, out: Any) -> Any:
-        return values_at(handle._slot + start, integers_at(handle._slot, 1)[0]).copy().reshape(_shape(handle))
+        size = integers_at(handle._slot, 1)[0]
+        return values_at(handle._slot + start, size).copy().reshape(_shape(handle))
+
+    def number(handle: Any, out: Any) -> Any:
+        return values_at(handle._slot + start, 1)[0]
 
     if is_omitted(out):
-        return new_array if handle.dimensions else lambda handle, out: values_at(handle._slot + start, 1)[0]
+        return new_array if handle.dimensions else number
     _require_array("out", out, handle)
     dtype = types.complex128 if handle.is_complex else types.float64
     if out.dtype != dtype:

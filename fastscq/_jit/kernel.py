@@ -127,11 +127,15 @@ def kernel(
     return decorate
 
 
+def entry_address(compiled: Any) -> int:
+    """Where the machine code of one of a dispatcher's `overloads` starts."""
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
 @functools.cache
 def kernel_address(dispatcher: Any, *argument_types: Any) -> int:
     """Compile `dispatcher` and return the address at which `native.call_kernel` reaches it."""
     if dispatcher.is_inner:
         raise _inner_error(dispatcher)
     dispatcher.compile(argument_types)
-    compiled = dispatcher.overloads[argument_types]
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    return entry_address(dispatcher.overloads[argument_types])

@@ -14,13 +14,15 @@ from numba.core.registry import cpu_target
 from numba.core.typing import templates
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from .views import WORD, WORD_BYTES, emit_index_error
+
 # The kernel cache is keyed on these same features.
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-MOST_LANES = 8
-NATIVE_LANES = MOST_LANES if "+avx512f" in _FEATURES else 4
+MOST_LANES = 8  # the floats in a register of AVX-512
+_USUAL_LANES = 4  # and in one of AVX2; LLVM splits them for narrower ones
+NATIVE_LANES = MOST_LANES if "+avx512f" in _FEATURES else _USUAL_LANES
 FLUSH_BELOW = 1e-290  # decaying states would otherwise end as subnormals, which are slow
 
-_WORD = ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), NATIVE_LANES)
 
 
@@ -37,7 +39,7 @@ def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
 
 
 def emit_broadcast(builder: Any, number: Any, kind: Any) -> Any:
-    return _shuffled(builder, builder.insert_element(kind(ir.Undefined), number, _WORD(0)), [0] * kind.count)
+    return _shuffled(builder, builder.insert_element(kind(ir.Undefined), number, WORD(0)), [0] * kind.count)
 
 
 def emit_function(builder: Any, name: str, *operands: Any) -> Any:
@@ -118,7 +120,7 @@ def lane_sum(typing_context: Any, value: Any) -> Any:
         while half := vector.type.count // 2:
             halves = (_shuffled(builder, vector, list(range(first, first + half))) for first in (0, half))
             vector = builder.fadd(*halves)
-        return builder.extract_element(vector, _WORD(0))
+        return builder.extract_element(vector, WORD(0))
 
     return types.float64(_LANES), generate
 
@@ -126,10 +128,9 @@ def lane_sum(typing_context: Any, value: Any) -> Any:
 def _pointer(context: Any, builder: Any, view: Any, index: Any) -> Any:
     address, length = cgutils.unpack_tuple(builder, view, 2)
     if config.BOUNDSCHECK:
-        is_before = builder.icmp_signed("<", index, _WORD(0))
-        is_after = builder.icmp_signed(">", builder.add(index, _WORD(NATIVE_LANES)), length)
-        with cgutils.if_unlikely(builder, builder.or_(is_before, is_after)):
-            context.call_conv.return_user_exc(builder, IndexError, ("index is out of bounds",))
+        is_before = builder.icmp_signed("<", index, WORD(0))
+        is_after = builder.icmp_signed(">", builder.add(index, WORD(NATIVE_LANES)), length)
+        emit_index_error(context, builder, builder.or_(is_before, is_after))
     first = builder.gep(builder.inttoptr(address, _VECTOR.element.as_pointer()), [index])
     return builder.bitcast(first, _VECTOR.as_pointer())
 
@@ -139,7 +140,7 @@ def load(typing_context: Any, view: Any, index: Any) -> Any:
     """The entries of a view of floats from `index` on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, *arguments), align=8)
+        return builder.load(_pointer(context, builder, *arguments), align=WORD_BYTES)
 
     return _LANES(view, types.int64), generate
 
@@ -147,7 +148,7 @@ def load(typing_context: Any, view: Any, index: Any) -> Any:
 @intrinsic
 def store(typing_context: Any, view: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _pointer(context, builder, *arguments[:2]), align=8)
+        builder.store(arguments[2], _pointer(context, builder, *arguments[:2]), align=WORD_BYTES)
         return context.get_dummy_value()
 
     return types.none(view, types.int64, _LANES), generate

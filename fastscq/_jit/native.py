@@ -13,7 +13,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._support.checks import Array
-from .views import ViewType, packed
+from .views import WORD, WORD_BYTES, ViewType, packed
+
+CACHE_LINE = 64  # bytes
+_SPARE = CACHE_LINE // WORD_BYTES  # floats to allocate beyond the shape, so that the start can move to a line
 
 _NO_ROOM = "this history has no memory left to grow into; use fewer unknowns, or for a History the method 'soe'"
 
@@ -23,17 +26,17 @@ def address_of(values: Array) -> int:
 
 
 def _aligned(raw: Array, shape: tuple[int, ...]) -> Array:
-    skip = -address_of(raw) % 64 // 8
-    return raw[skip : skip + len(raw) - 8].reshape(shape)
+    skip = -address_of(raw) % CACHE_LINE // WORD_BYTES
+    return raw[skip : skip + len(raw) - _SPARE].reshape(shape)
 
 
 def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    return _aligned(np.zeros(math.prod(shape) + 8), shape)
+    return _aligned(np.zeros(math.prod(shape) + _SPARE), shape)
 
 
 def aligned_empty(*shape: int) -> Array:
-    return _aligned(np.empty(math.prod(shape) + 8), shape)
+    return _aligned(np.empty(math.prod(shape) + _SPARE), shape)
 
 
 def array_reader(element: Any, dimensions: int = 1) -> Any:
@@ -102,7 +105,7 @@ def data_address(typing_context: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if not isinstance(values, types.Array):
             return builder.extract_value(arguments[0], 0)
-        return builder.ptrtoint(context.make_array(values)(context, builder, arguments[0]).data, ir.IntType(64))
+        return builder.ptrtoint(context.make_array(values)(context, builder, arguments[0]).data, WORD)
 
     return types.int64(values), generate
 
@@ -162,9 +165,8 @@ def ask_for_room(typing_context: Any, identity: Any) -> Any:
         python = context.get_python_api(builder)
         gil = python.gil_ensure()
         result = python.call_function_objargs(builder.inttoptr(arguments[0], python.pyobj), [])
-        is_interrupt = builder.icmp_unsigned(
-            "==", python.err_occurred(), python.get_c_object("PyExc_KeyboardInterrupt")
-        )
+        interrupt = python.get_c_object("PyExc_KeyboardInterrupt")
+        is_interrupt = builder.icmp_unsigned("==", python.err_occurred(), interrupt)
         python.err_clear()
         python.decref(result)
         python.gil_release(gil)
@@ -185,7 +187,8 @@ def prefetch(typing_context: Any, address: Any) -> Any:
         flag = ir.IntType(32)
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch")
-        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), flag(0), flag(2), flag(1)])
+        to_read, second_level, as_data = flag(0), flag(2), flag(1)
+        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), to_read, second_level, as_data])
         return context.get_dummy_value()
 
     return types.none(types.int64), generate

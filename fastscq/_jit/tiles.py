@@ -8,10 +8,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .lanes import emit_broadcast, emit_flush, emit_function
+from .views import WORD, WORD_BYTES
 
+# Any other mode is the address of the changes c by which out decays: out += c out + the product.
 OVERWRITE, ACCUMULATE = 0, 1
 
-_INDEX, _DOUBLE = ir.IntType(64), ir.DoubleType()
+_DOUBLE = ir.DoubleType()
+_Places = dict[tuple[int, int], Any]  # a pointer for each row and vector of a tile
 
 
 class _TileWriter:
@@ -19,58 +22,64 @@ class _TileWriter:
 
     def __init__(self, builder: Any, lanes: int, operands: Any) -> None:
         self.builder, self.lanes, self.vector = builder, lanes, ir.VectorType(_DOUBLE, lanes)
-        self.out, self.out_stride, self.x, self.x_step, self.y, self.y_stride, self.depth, self.mode = operands[:8]
-        self.x_stride = operands[8] if operands[8:] else _INDEX(1)
+        self.out, self.out_stride, self.x, self.x_step, self.y, self.y_stride, self.depth, self.mode, *rest = operands
+        self.x_stride = rest[0] if rest else WORD(1)
 
     def _pointer(self, address: Any, index: Any, kind: Any = _DOUBLE) -> Any:
         builder = self.builder
         return builder.bitcast(builder.gep(builder.inttoptr(address, _DOUBLE.as_pointer()), [index]), kind.as_pointer())
 
-    def _index(self, row: Any, stride: Any, column: int) -> Any:
-        return self.builder.add(self.builder.mul(row, stride), _INDEX(column))
+    def _vector_at(self, address: Any, row: Any, stride: Any, vector: int) -> Any:
+        index = self.builder.add(self.builder.mul(row, stride), WORD(self.lanes * vector))
+        return self._pointer(address, index, self.vector)
+
+    def _load(self, pointer: Any) -> Any:
+        return self.builder.load(pointer, align=WORD_BYTES)
 
     def _broadcast(self, pointer: Any) -> Any:
         return emit_broadcast(self.builder, self.builder.load(pointer), self.vector)
 
     def write(self, rows: int, vectors: int) -> None:
         builder = self.builder
-        places = [(i, j) for i in range(rows) for j in range(vectors)]
-        sums = {place: cgutils.alloca_once(builder, self.vector) for place in places}
+        sums = self._sums(rows, vectors)
+        targets = {(i, j): self._vector_at(self.out, WORD(i), self.out_stride, j) for i, j in sums}
+        with builder.if_then(builder.icmp_unsigned("!=", self.mode, WORD(OVERWRITE))):
+            self._add_old(rows, sums, targets)
+        for place, total in sums.items():
+            builder.store(builder.load(total), targets[place], align=WORD_BYTES)
+
+    def _sums(self, rows: int, vectors: int) -> _Places:
+        builder = self.builder
+        sums = {(i, j): cgutils.alloca_once(builder, self.vector) for i in range(rows) for j in range(vectors)}
         for total in sums.values():
             builder.store(self.vector([0.0] * self.lanes), total)
         with cgutils.for_range(builder, self.depth) as loop:
-            ys = [
-                self._pointer(self.y, self._index(loop.index, self.y_stride, self.lanes * j), self.vector)
-                for j in range(vectors)
-            ]
-            ys = [builder.load(pointer, align=8) for pointer in ys]
+            ys = [self._load(self._vector_at(self.y, loop.index, self.y_stride, j)) for j in range(vectors)]
             for i in range(rows):
-                row = builder.mul(self.x_stride, _INDEX(i))
+                row = builder.mul(self.x_stride, WORD(i))
                 x = self._broadcast(self._pointer(self.x, builder.add(builder.mul(loop.index, self.x_step), row)))
                 for j, y in enumerate(ys):
                     builder.store(emit_function(builder, "fmuladd", x, y, builder.load(sums[i, j])), sums[i, j])
-        targets = {
-            (i, j): self._pointer(self.out, self._index(_INDEX(i), self.out_stride, self.lanes * j), self.vector)
-            for i, j in places
-        }
-        with builder.if_then(builder.icmp_unsigned("!=", self.mode, _INDEX(OVERWRITE))):  # noqa: SIM117
-            with builder.if_else(builder.icmp_unsigned("==", self.mode, _INDEX(ACCUMULATE))) as (accumulate, decay):
-                with accumulate:
-                    for place, total in sums.items():
-                        builder.store(builder.fadd(builder.load(targets[place], align=8), builder.load(total)), total)
-                with decay:
-                    for place, total in sums.items():
-                        builder.store(self._decayed(place, rows, targets[place], builder.load(total)), total)
-        for place, total in sums.items():
-            builder.store(builder.load(total), targets[place], align=8)
+        return sums
+
+    def _add_old(self, rows: int, sums: _Places, targets: _Places) -> None:
+        builder = self.builder
+        with builder.if_else(builder.icmp_unsigned("==", self.mode, WORD(ACCUMULATE))) as (accumulate, decay):
+            with accumulate:
+                for place, total in sums.items():
+                    builder.store(builder.fadd(self._load(targets[place]), builder.load(total)), total)
+            with decay:
+                for place, total in sums.items():
+                    builder.store(self._decayed(place, rows, targets[place], builder.load(total)), total)
 
     def _decayed(self, place: tuple[int, int], rows: int, target: Any, total: Any) -> Any:
         builder = self.builder
-        if rows == 1:
-            change = builder.load(self._pointer(self.mode, _INDEX(self.lanes * place[1]), self.vector), align=8)
+        row, vector = place
+        if rows == 1:  # a single row is a transposed column, so each lane has a change of its own
+            change = self._load(self._pointer(self.mode, WORD(self.lanes * vector), self.vector))
         else:
-            change = self._broadcast(self._pointer(self.mode, _INDEX(place[0])))
-        old = builder.load(target, align=8)
+            change = self._broadcast(self._pointer(self.mode, WORD(row)))
+        old = self._load(target)
         return emit_flush(builder, builder.fadd(old, emit_function(builder, "fmuladd", change, old, total)))
 
 
@@ -88,7 +97,7 @@ def tile(rows: int, most_vectors: int, lanes: int) -> Any:
             switch = builder.switch(arguments[0], done)
             for count in range(1, most_vectors + 1):
                 case = builder.append_basic_block()
-                switch.add_case(_INDEX(count), case)
+                switch.add_case(WORD(count), case)
                 builder.position_at_end(case)
                 writer.write(rows, count)
                 builder.branch(done)

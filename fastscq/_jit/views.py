@@ -16,7 +16,8 @@ from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, mod
 
 from .._support.checks import Array
 
-_WORD = ir.IntType(64)
+WORD = ir.IntType(64)
+WORD_BYTES = 8  # of an address, an integer and a float alike
 _ADDRESS, _LENGTH, _COLUMNS = range(3)
 
 
@@ -52,7 +53,9 @@ def _item_type(view: ViewType, index: Any) -> Any:
     if isinstance(index, types.SliceType) and not index.has_step:
         return view
     is_pair = isinstance(index, types.BaseTuple) and len(index) == view.dimensions == 2
-    return view.element if is_pair and all(isinstance(part, types.Integer) for part in index) else None
+    if is_pair and all(isinstance(part, types.Integer) for part in index):
+        return view.element
+    return None
 
 
 def _plain_index(index: Any) -> Any:
@@ -89,13 +92,19 @@ class _Attributes(templates.AttributeTemplate):
     key = ViewType
 
     def generic_resolve(self, view: ViewType, name: str) -> Any:
-        return {"columns": types.int64, "flat": ViewType(view.element, 1)}.get(name) if view.dimensions == 2 else None
+        if view.dimensions != 2:
+            return None
+        return {"columns": types.int64, "flat": ViewType(view.element, 1)}.get(name)
+
+
+def emit_index_error(context: Any, builder: Any, is_outside: Any) -> None:
+    with cgutils.if_unlikely(builder, is_outside):
+        context.call_conv.return_user_exc(builder, IndexError, ("index is out of bounds",))
 
 
 def _require_below(context: Any, builder: Any, index: Any, end: Any) -> None:
     if config.BOUNDSCHECK:
-        with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", index, end)):
-            context.call_conv.return_user_exc(builder, IndexError, ("index is out of bounds",))
+        emit_index_error(context, builder, builder.icmp_unsigned(">=", index, end))  # unsigned, so -1 is outside too
 
 
 def _pointer(context: Any, builder: Any, kind: ViewType, view: Any, offset: Any) -> Any:
@@ -105,8 +114,7 @@ def _pointer(context: Any, builder: Any, kind: ViewType, view: Any, offset: Any)
 
 def _item_pointer(context: Any, builder: Any, kind: ViewType, view: Any, index: Any) -> Any:
     offset = index if kind.dimensions == 1 else builder.extract_value(index, 0)
-    if config.BOUNDSCHECK:
-        _require_below(context, builder, offset, builder.extract_value(view, _LENGTH))
+    _require_below(context, builder, offset, builder.extract_value(view, _LENGTH))
     if kind.dimensions == 2:
         column, columns = builder.extract_value(index, 1), builder.extract_value(view, _COLUMNS)
         _require_below(context, builder, column, columns)
@@ -114,23 +122,36 @@ def _item_pointer(context: Any, builder: Any, kind: ViewType, view: Any, index: 
     return _pointer(context, builder, kind, view, offset)
 
 
+def _address_at(context: Any, builder: Any, kind: ViewType, view: Any, first: Any) -> Any:
+    """Where the entry or the row `first` starts."""
+    offset = first if kind.dimensions == 1 else builder.mul(first, builder.extract_value(view, _COLUMNS))
+    return builder.ptrtoint(_pointer(context, builder, kind, view, offset), WORD)
+
+
+def _row(context: Any, builder: Any, kind: ViewType, view: Any, index: Any) -> Any:
+    _require_below(context, builder, index, builder.extract_value(view, _LENGTH))
+    return packed(builder, _address_at(context, builder, kind, view, index), builder.extract_value(view, _COLUMNS))
+
+
+def _slice(context: Any, builder: Any, kind: ViewType, view: Any, index: Any) -> Any:
+    first, stop = builder.extract_value(index, 0), builder.extract_value(index, 1)
+    length = builder.extract_value(view, _LENGTH)
+    stop = builder.select(builder.icmp_signed("<", stop, length), stop, length)
+    _require_below(context, builder, first, builder.add(stop, WORD(1)))
+    shape = [builder.sub(stop, first)]
+    if kind.dimensions == 2:
+        shape.append(builder.extract_value(view, _COLUMNS))
+    return packed(builder, _address_at(context, builder, kind, view, first), *shape)
+
+
 @lower_builtin(operator.getitem, ViewType, types.Any)
 def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    (kind, index_kind), (view, index) = signature.args, arguments
+    kind, index_kind = signature.args
     if signature.return_type == kind.element:
-        return builder.load(_item_pointer(context, builder, kind, view, index))
-    length = builder.extract_value(view, _LENGTH)
-    shape = [builder.extract_value(view, _COLUMNS)] if kind.dimensions == 2 else []
-    first = index if index_kind == types.int64 else builder.extract_value(index, 0)
-    pointer = _pointer(context, builder, kind, view, builder.mul(first, shape[0]) if shape else first)
+        return builder.load(_item_pointer(context, builder, kind, *arguments))
     if index_kind == types.int64:
-        _require_below(context, builder, first, length)
-    else:
-        stop = builder.extract_value(index, 1)
-        stop = builder.select(builder.icmp_signed("<", stop, length), stop, length)
-        _require_below(context, builder, first, builder.add(stop, _WORD(1)))
-        shape.insert(0, builder.sub(stop, first))
-    return packed(builder, builder.ptrtoint(pointer, _WORD), *shape)
+        return _row(context, builder, kind, *arguments)
+    return _slice(context, builder, kind, *arguments)
 
 
 @lower_builtin(operator.setitem, ViewType, types.Any, types.Any)
@@ -147,7 +168,7 @@ def _length(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @lower_getattr_generic(ViewType)
 def _get_attribute(context: Any, builder: Any, kind: ViewType, view: Any, name: str) -> Any:
-    address, rows, columns = (builder.extract_value(view, word) for word in range(3))
+    address, rows, columns = cgutils.unpack_tuple(builder, view, 3)
     return columns if name == "columns" else packed(builder, address, builder.mul(rows, columns))
 
 
@@ -156,7 +177,7 @@ def as_complex(typing_context: Any, floats: ViewType) -> Any:
     """A view of floats with each pair along its last axis as one complex number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = builder.lshr(builder.extract_value(arguments[0], floats.dimensions), _WORD(1))
+        pairs = builder.lshr(builder.extract_value(arguments[0], floats.dimensions), WORD(1))
         return builder.insert_value(arguments[0], pairs, floats.dimensions)
 
     return ViewType(types.complex128, floats.dimensions)(floats), generate
