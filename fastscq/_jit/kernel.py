@@ -45,12 +45,12 @@ class _Kernel(CPUDispatcher):
 
     is_inner = False
 
-    def __init__(self, function: Any, options: dict[str, bool | str], library: type[LeanLibrary] | None) -> None:
+    def __init__(self, function: Any, local_types: Any, options: Any, library: type[LeanLibrary] | None = None) -> None:
         self._lean = LeanCompiler(library)
         if library is None:
-            super().__init__(function, {}, options)
+            super().__init__(function, local_types, options)
         else:
-            super().__init__(function, {}, options, self._lean)
+            super().__init__(function, local_types, options, self._lean)
 
     def compile(self, signature: Any) -> Any:
         with global_compiler_lock, _jit_enabled(), _collector_paused():
@@ -119,8 +119,8 @@ def kernel(
 
     def decorate(function: Any) -> Any:
         if is_inner:
-            return _InnerKernel(function, dict(options), library)
-        dispatcher = _Kernel(function, dict(options), library)
+            return _InnerKernel(function, {}, dict(options), library)
+        dispatcher = _Kernel(function, {}, dict(options), library)
         enable_cache(dispatcher)
         return dispatcher
 

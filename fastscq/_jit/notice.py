@@ -16,6 +16,7 @@ class _Notice(_Listener):
     """Says why a first call takes seconds. Numba reports a compilation only once the cache has failed to supply it."""
 
     def __init__(self, kind: type[Any]) -> None:
+        super().__init__()
         self._kind, self._is_due = kind, True
 
     def on_start(self, started: Any) -> None:
@@ -33,5 +34,5 @@ class _Notice(_Listener):
 
 def announce_first_compilation(kind: type[Any]) -> None:
     """Show the line once in this process, when a dispatcher of this class first has to compile."""
-    with contextlib.suppress(*MOVED):
+    with contextlib.suppress(ValueError, *MOVED):  # a ValueError, if the event has another name
         _register("numba:compile", _Notice(kind))
