@@ -75,11 +75,17 @@ def test_stability_draws_a_region(capsys):
         (["demo", "-o", "missing/plot.png"], "cannot write"),
     ],
 )
-def test_bad_arguments_end_without_a_traceback(arguments, message):
-    result = subprocess.run([sys.executable, "-m", "fastscq", *arguments], capture_output=True, text=True, check=False)
+def test_bad_arguments_are_explained(arguments, message, capsys):
+    with pytest.raises(SystemExit, match=r"^2$"):  # argparse exits by itself
+        sys.exit(main(arguments))
+    assert message in capsys.readouterr().err
+
+
+def test_the_process_ends_with_the_status_and_without_a_traceback():
+    command = [sys.executable, "-m", "fastscq", "demo", "--alpha", "1.5"]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 2
-    assert message in result.stderr
-    assert "Traceback" not in result.stderr
+    assert re.fullmatch(r"fastscq demo: error: --alpha must be.*\n", result.stderr)
 
 
 def test_after_compile_nothing_compiles():

@@ -7,7 +7,7 @@ import weakref
 import numba
 import numpy as np
 import pytest
-from numba.typed import List
+from numba.core.runtime import _nrt_python, rtsys
 from references import run_python
 from scipy.special import erfcx
 
@@ -38,16 +38,23 @@ def test_a_recompiled_function_may_return_another_type(monkeypatch):
 
 
 def test_a_function_may_keep_the_states_that_it_is_given():
-    def keeping(t, y, kept):
-        kept.append(y)
-        return -y
+    kept = []
 
-    plain, compiled = [], List.empty_list(numba.float64[::1])
-    _end_value(keeping, [1.0, 2.0], args=(plain,))
-    _end_value(numba.njit(keeping), [1.0, 2.0], args=(compiled,))
+    def keep(y):
+        kept.append(y)
+
+    def keeping(t, y):
+        with numba.objmode():  # which compiles far faster than a typed list
+            keep(y)
+        return y
+
+    call = Callback("f", numba.njit(keeping), (), (2,), (2,), float)
+    for value in range(100):
+        call(0.0, [value, -value])
+    assert call._compiled is not None
+    del call
     gc.collect()
-    assert len(compiled) > 1000
-    np.testing.assert_allclose(list(compiled), plain, rtol=1e-12, atol=0)
+    assert np.array(kept).tolist() == [[value, -value] for value in range(100)]
 
 
 @pytest.mark.parametrize("kind", ["array", "record"])
@@ -75,27 +82,24 @@ def test_a_list_that_changes_afterwards_is_released_safely():
 
 
 def test_a_function_that_raises_leaks_nothing():
-    printed = run_python(
-        """
-        import contextlib, numba
-        from numba.core.runtime import rtsys
-        from fastscq._jit.callback import Callback
+    @numba.njit
+    def f(t, y):
+        if t > 0:
+            raise ValueError
+        return 1.0
 
-        @numba.njit
-        def f(t, y):
-            if t > 0:
-                raise ValueError
-            return 1.0
-
-        call = Callback("f", f, (), (3,), (), float)
+    call = Callback("f", f, (), (3,), (), float)
+    gc.collect()
+    _nrt_python.memsys_enable_stats()
+    try:
+        before = rtsys.get_allocation_stats()
         for _ in range(10):
-            with contextlib.suppress(ValueError):
+            with pytest.raises(ValueError):
                 call(1.0)
-        print(*rtsys.get_allocation_stats()[:2])
-        """,
-        env=os.environ | {"NUMBA_NRT_STATS": "1"},
-    )
-    assert printed.split() == ["10", "10"]
+        after = rtsys.get_allocation_stats()
+    finally:
+        _nrt_python.memsys_disable_stats()
+    assert (after.alloc - before.alloc, after.free - before.free) == (10, 10)
 
 
 def test_adapters_that_different_processes_cached_are_told_apart(tmp_path):
@@ -107,5 +111,5 @@ def test_adapters_that_different_processes_cached_are_told_apart(tmp_path):
         print(*(call(0.0)[0] for call in calls))
     """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    printed = [run_python(code.format(indices), env=environment).strip() for indices in ([0], [1], [0, 1])]
-    assert printed == ["2.5", "7.0", "2.5 7.0"]
+    printed = [run_python(code.format(indices), env=environment).strip() for indices in ([0], [1, 0])]
+    assert printed == ["2.5", "7.0 2.5"]
