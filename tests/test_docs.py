@@ -1,4 +1,4 @@
-"""Every example in the README, the manual and the docstrings runs, and prints what it says."""
+"""Every example in the README, CONTRIBUTING.md, the manual and the docstrings runs, and prints what it says."""
 
 import doctest
 import importlib
@@ -14,7 +14,7 @@ from references import ROOT
 import fastscq as fs
 from fastscq._cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(fs.__path__, "fastscq.") if "__main__" not in module.name]
 
 
