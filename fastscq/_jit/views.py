@@ -137,7 +137,9 @@ def _slice(context: Any, builder: Any, kind: ViewType, view: Any, index: Any) ->
     first, stop = builder.extract_value(index, 0), builder.extract_value(index, 1)
     length = builder.extract_value(view, _LENGTH)
     stop = builder.select(builder.icmp_signed("<", stop, length), stop, length)
-    _require_below(context, builder, first, builder.add(stop, WORD(1)))
+    if config.BOUNDSCHECK:
+        is_before, is_reversed = builder.icmp_signed("<", first, WORD(0)), builder.icmp_signed(">", first, stop)
+        emit_index_error(context, builder, builder.or_(is_before, is_reversed))
     shape = [builder.sub(stop, first)]
     if kind.dimensions == 2:
         shape.append(builder.extract_value(view, _COLUMNS))
