@@ -8,7 +8,7 @@ from .error_control import solve_lines
 from .operator_workloads import new_order
 from .workloads import compiled_decay, riccati
 
-# By name: f, the end of the span, and y0. The first two take starting weights, and the others a refined start.
+# By name: f, the end of the span, and y0. A stiffer equation has a deeper start.
 SHORT_SOLVES = {
     "decay": (compiled_decay, 1, 1.0),
     "riccati": (riccati, 1, 0.0),

@@ -137,22 +137,13 @@ def _power_differences(step: int, count: int) -> Array:
 class Operator:
     """The terms on one grid. `taylor` holds the initial data as coefficients of n^k, and is empty for an integral.
 
-    Ranks that share a state give its `whole_width`, and so choose the same histories. A direct history has
-    `room` for at least so many steps.
+    Ranks that share a state give its `whole_width`, and so choose the same histories.
     """
 
     def __init__(
-        self,
-        terms: Sequence[Term],
-        taylor: Array,
-        grid: Grid,
-        history: str,
-        tol: float,
-        whole_width: int = 0,
-        room: int = 0,
+        self, terms: Sequence[Term], taylor: Array, grid: Grid, history: str, tol: float, whole_width: int = 0
     ) -> None:
-        self.terms, self._steps, width = terms, grid.steps, taylor.shape[1]
-        self._direct_steps = max(grid.steps, room)
+        self.terms, self._steps, self._tol, width = terms, grid.steps, tol, taylor.shape[1]
         self.rule = leading_rule([term.rule for term in terms])
         self.state = OperatorState(
             terms=np.zeros((len(terms), 5), np.int64),
@@ -164,12 +155,7 @@ class Operator:
         methods = [
             choose_method(term.function, whole_width or len(term.columns), grid.steps, history, tol) for term in terms
         ]
-        self._attach(
-            [
-                new_engine(term.function, "real", len(term.columns), self._steps_of(method), method, tol)
-                for term, method in zip(terms, methods, strict=True)
-            ]
-        )
+        self._attach(self._new_engines(methods))
         self.lead = np.zeros(width)  # the factor of a step's unknown
         self.set_step(grid.h, taylor)
         if not (self.lead.all() and np.isfinite(self.lead).all()):
@@ -178,8 +164,11 @@ class Operator:
                 "so a step cannot be solved for it; use another shift or number of steps"
             )
 
-    def _steps_of(self, method: str) -> int:
-        return self._direct_steps if method == "direct" else self._steps
+    def _new_engines(self, methods: Sequence[str]) -> list[Engine]:
+        return [
+            new_engine(term.function, "real", len(term.columns), self._steps, method, self._tol)
+            for term, method in zip(self.terms, methods, strict=True)
+        ]
 
     def _attach(self, engines: list[Engine]) -> None:
         self.engines = engines
@@ -190,10 +179,15 @@ class Operator:
             self._newest.append((term.part, adds, float(engine.header["w0"])))
 
     def clear(self) -> None:
-        """Empty the histories, which are direct."""
-        for engine in self.engines:
-            assert isinstance(engine, DirectEngine)
-            engine.clear()
+        """Empty the histories."""
+        methods = [engine.name for engine in self.engines]
+        if set(methods) == {"direct"}:  # only these can be emptied in place, which a short run needs for its speed
+            for engine in self.engines:
+                assert isinstance(engine, DirectEngine)
+                engine.clear()
+        else:
+            self.engines.clear()  # frees their memory first
+            self._attach(self._new_engines(methods))
 
     def set_step(self, h: float, taylor: Array) -> None:
         """The histories hold the weights of a unit step, so they serve any other."""
@@ -288,7 +282,7 @@ class Operator:
                     term.function,
                     "real",
                     len(term.columns),
-                    self._steps_of(method),
+                    self._steps,
                     method,
                     files.under_prefix(f"term{index}", arrays),
                     reserve=True,

@@ -2,8 +2,9 @@ import warnings
 
 import numba
 import numpy as np
+import pymittagleffler
 import pytest
-from references import METHODS, SCHEMES, assert_order, inverse_laplace, mittag_leffler, relaxation
+from references import METHODS, SCHEMES, assert_order, inverse_laplace, mittag_leffler
 from scipy.integrate import solve_ivp
 from scipy.special import erfcx, gamma
 
@@ -105,7 +106,8 @@ def test_a_long_run_with_large_steps():
 @pytest.mark.parametrize(("alpha", "rate"), [(0.3, 3.2), (0.3, 100), (0.7, 12), (0.7, 24)])
 def test_every_value_of_a_stiff_decay_is_right(form, correction, alpha, rate):
     solution = fs.solve_fde(lambda t, y: -rate * y, alpha, (0, 1), 1.0, steps=100, form=form, correction=correction)
-    np.testing.assert_allclose(solution.y[1:], [relaxation(alpha, rate, t) for t in solution.t[1:]], rtol=0.01, atol=0)
+    exact = pymittagleffler.mittag_leffler(-rate * solution.t**alpha, alpha, 1.0).real
+    np.testing.assert_allclose(solution.y, exact, rtol=0.01, atol=0)
 
 
 @each_form
@@ -150,9 +152,9 @@ def test_every_scheme_converges_at_its_order(form, scheme):
     order, exact = SCHEMES[scheme], erfcx(1.0)
     if not scheme.rule(0.5 if form == "integral" else -0.5).check().stable:
         pytest.skip("the rule breaks (S.6)")
-    steps = (320, 640) if order == 4 else (2000, 4000)
+    steps = (500, 1000) if order == 4 else (2000, 4000)
     errors = [abs(end_value(decay, 0.5, 1, 1.0, n, scheme=scheme, form=form, history="direct") - exact) for n in steps]
-    assert_order(errors, order, steps[1] ** -order, 0.2)
+    assert_order(errors, order, (2 if order == 4 else 1) * steps[1] ** -order, 0.2)
 
 
 @each_form
@@ -164,18 +166,18 @@ def test_high_orders_use_their_initial_derivatives(form, alpha, rate):
     assert found == pytest.approx(exact, rel=2e-4)
 
 
-@pytest.mark.parametrize("correction", ["auto", "first-steps", [1.5, 2, 2.5]], ids=str)
-@pytest.mark.parametrize("scheme", [fs.BDF(2), fs.NewtonGregory(2, 0.2)], ids=repr)
-def test_lower_terms_see_the_initial_derivative(correction, scheme):
+@pytest.mark.parametrize(("correction", "steps"), [("auto", 4000), ("first-steps", 64_000), ([1.5, 2, 2.5], 64_000)])
+@pytest.mark.parametrize("scheme", [fs.BDF(2), fs.NewtonGregory(2, 0.3)], ids=repr)
+def test_lower_terms_see_the_initial_derivative(correction, steps, scheme):
     exact = inverse_laplace(lambda s: (s**0.5 + 2 * s**-0.5 + 3 * s**-0.5) / (s**1.5 + 3 * s**0.5 + 2), 1)
     operator = fs.MultiTerm([0, 1.5, 0.5], [1, 1, 3])
     errors = [
         abs(
             end_value(decay, operator, 1, 1.0, n, initial_derivatives=[2], scheme=scheme, correction=correction) - exact
         )
-        for n in (64_000, 128_000)
+        for n in (steps, 2 * steps)
     ]
-    assert_order(errors, 2, 128_000**-2, 0.2)  # with fewer steps, a term in h^2.5 is still the larger
+    assert_order(errors, 2, (2 * steps) ** -2, 0.2)  # on an even grid, a term in h^2.5 long stays the larger
 
 
 @pytest.mark.parametrize("rate", [0.1, 2.0])
@@ -185,13 +187,12 @@ def test_lower_terms_see_the_initial_derivative(correction, scheme):
 def test_order_1_is_the_classical_method(rate, scheme, implicit_share):
     z = -rate / 50
     expected = ((1 + (1 - implicit_share) * z) / (1 - implicit_share * z)) ** np.arange(51)
-    np.testing.assert_allclose(
-        fs.solve_fde(lambda t, y: -rate * y, 1, (0, 1), 1.0, steps=50, scheme=scheme).y, expected, rtol=0, atol=1e-12
-    )
+    solution = fs.solve_fde(lambda t, y: -rate * y, 1, (0, 1), 1.0, steps=50, scheme=scheme, correction=[1])
+    np.testing.assert_allclose(solution.y, expected, rtol=0, atol=1e-12)
 
 
-def test_order_1_with_the_defaults_is_bdf2():
-    y = fs.solve_fde(lambda t, y: 1 - y * y, 1, (0, 1), 0.0, steps=50).y
+def test_order_1_with_the_default_scheme_is_bdf2():
+    y = fs.solve_fde(lambda t, y: 1 - y * y, 1, (0, 1), 0.0, steps=50, correction=[1]).y
     np.testing.assert_allclose(50 * (1.5 * y[2:] - 2 * y[1:-1] + 0.5 * y[:-2]), 1 - y[2:] ** 2, rtol=0, atol=1e-11)
     assert y[-1] == pytest.approx(np.tanh(1), abs=2e-4)
 

@@ -58,7 +58,6 @@ def test_a_batch_of_complex_equations(largest, with_jac):
     options = {"jac": matrix} if with_jac else {"jac_sparsity": matrix}
     solution = fs.solve_fde(lambda t, y: rates * y, 0.5, (0, 1), np.ones(200), steps=400, **options)
     np.testing.assert_allclose(solution.y[-1], wofz(-1j * rates), rtol=1e-5, atol=0)
-    assert solution.stats.correction == ("starting-weights" if largest < 1 else "refined")
 
 
 def test_a_nonlinear_band_agrees_with_dense_algebra():

@@ -1,4 +1,4 @@
-"""The automatic start on inputs that do not follow the powers of its starting weights."""
+"""The automatic start on rough inputs, and at round numbers."""
 
 import math
 
@@ -113,8 +113,8 @@ def test_nor_in_a_nonlinear_equation_of_low_order():
     assert errors[-1] <= 1e-12
 
 
-@pytest.mark.parametrize("steps", [3, 30, 47, 100, 127, 128, 129])
-def test_a_trial_that_runs_on_and_fails_leaves_no_trace(steps):
+@pytest.mark.parametrize("steps", [3, 23, 24, 25, 47, 100, 129, 249, 250])
+def test_growth_is_followed_with_any_number_of_steps(steps):
     exact = fs.solve_fde(lambda t, y: y * y, 0.5, (0, 0.12), 1.0, t_eval=[0.12], rtol=1e-9).y[-1]
     assert fs.solve_fde(lambda t, y: y * y, 0.5, (0, 0.12), 1.0, steps=steps).y[-1] == pytest.approx(
         exact, rel=0.2 / steps
@@ -139,7 +139,7 @@ def test_a_solution_that_starts_flat_keeps_a_clean_order():
     def f(t, y):
         return 2 * t**1.3 / gamma(2.3) + t * t - y
 
-    assert_order([abs(fs.solve_fde(f, 0.7, (0, 1), 0.0, steps=n).y[-1] - 1) for n in (320, 640, 1280)], 2, 1e-7)
+    assert_order([abs(fs.solve_fde(f, 0.7, (0, 1), 0.0, steps=n).y[-1] - 1) for n in (500, 1000, 2000)], 2, 6e-8)
 
 
 def _decay_curve(parameters):
@@ -202,7 +202,7 @@ def test_a_late_t0_costs_a_stiff_start_nothing():
     np.testing.assert_allclose(late, early, rtol=1e-10, atol=0)
 
 
-def test_a_trial_that_leaves_the_domain_of_f_is_no_error():
+def test_the_start_stays_in_the_domain_of_f():
     solution = fs.solve_fde(lambda t, y: (t > 0.0025) - math.sqrt(y), 0.3, (0, 1), 1e-3, steps=1000)
     assert solution.y.min() > 0
 

@@ -46,9 +46,8 @@ def test_extra_arguments_reach_f_and_jac(prepare):
         prepare(lambda t, y, matrix, k: k * matrix),
     )
     for k in (1, 2):
-        solution = fs.solve_fde(
-            f, 0.5, (0, 1), [1, 0], steps=1000, jac=jac, args=(np.array([[0.0, -1.0], [1.0, 0.0]]), k)
-        )
+        args = np.array([[0.0, -1.0], [1.0, 0.0]]), k
+        solution = fs.solve_fde(f, 0.5, (0, 1), [1, 0], steps=1000, jac=jac, args=args, correction=[0.5, 1])
         assert solution.y[-1] @ [1, 1j] == pytest.approx(mittag_leffler(0.5, k * 1j), abs=1e-5)
         assert solution.stats.evaluations < 2100
 
@@ -132,7 +131,7 @@ def test_blow_up_raises_with_the_solution_so_far(prepare, power, blow_up, steps)
 
 def test_a_nan_raises_with_the_outputs_before_it():
     with pytest.raises(fs.SolverError, match=r"t = 0\.61 failed: f or the solution is not finite") as caught:
-        fs.solve_fde(lambda t, y: -y if t < 0.605 else math.nan, 0.5, (0, 1), 1.0, steps=100, t_eval=[0.333, 0.6, 0.9])
+        fs.solve_fde(lambda t, y: -y if t < 0.609 else math.nan, 0.5, (0, 1), 1.0, steps=200, t_eval=[0.333, 0.6, 0.9])
     np.testing.assert_allclose(caught.value.solution.y, erfcx(np.sqrt([0.333, 0.6])), rtol=0, atol=1e-5)
 
 

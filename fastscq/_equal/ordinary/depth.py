@@ -1,4 +1,4 @@
-"""How short the first steps of a refined start must be."""
+"""How short the first steps of a refined start must be. At level k, a step is the run's own times 2^-k."""
 
 import math
 
@@ -10,11 +10,19 @@ from ..._support.errors import AccuracyWarning, warn
 from .start import slope_at_start
 from .stepper import OdeStepper
 
-_SHARE_OF_ERROR, _LEAST_SHARE = 0.04, 1e-14  # the time that may be lost, beside the span: the first times steps^-order
-_FEWEST_LEVELS, _FEWEST_STEPS = 7, 64
-_RUNG = 3  # levels between probes
-_SPIKE, _SAFE_STEPS = 4.3, 100.0
-_LOST_MASS = 1e-6
+# The time that may be lost, beside the span, is one of these factors times steps^-order. The second is far below any
+# scheme's error constant, so that it cannot blur the observed order. A short run, whose order is blurred anyway, saves
+# the calls of f.
+_LOSS_IF_SHORT, _LOSS = 0.04, 1e-4
+_SHORT_RUN = 250  # steps
+_FEWEST_STEPS = 64  # a shorter run has the same finer steps, so it may lose no more
+_LEAST_LOSS = 1e-14  # about the rounding of the result
+_FEWEST_LEVELS = 7  # so that even the first output follows a hundred steps
+_RUNG = 3  # levels between probes of f
+_STEADY = 0.1  # the most by which f may change in the first steps, if one value is to stand for it
+_STEPS_FROM_ZERO = 100.0  # first steps, in which no component may reach zero
+_SPIKE = 4.3  # f at t0 beside f a step later; not round, so that no round input lies on it
+_LOST_MASS = 1e-6  # of the integral of a singular f, for each step of the run; more is warned of
 
 
 def _slope_after(stepper: OdeStepper, steps: float, change: Array | float = 0.0) -> tuple[float, Array]:
@@ -25,11 +33,11 @@ def _slope_after(stepper: OdeStepper, steps: float, change: Array | float = 0.0)
     return t - grid.start, equation.slope(t, free + change)
 
 
-def _levels_for_spike(stepper: OdeStepper, usual: int, most: int) -> int:
-    """Enough that the first steps hold a tiny share of a source that is huge or infinite at t0."""
+def _level_for_spike(stepper: OdeStepper, usual: int, deepest: int) -> int:
+    """Deep enough that the first steps hold a tiny share of a source that is huge or infinite at t0."""
     needed, last_length = usual, math.inf
     largest = masses = np.zeros(stepper.width)
-    for level in range(0, most + 1, _RUNG):
+    for level in range(0, deepest + 1, _RUNG):
         try:
             length, slope = _slope_after(stepper, 2.0**-level)
         except ArithmeticError:
@@ -47,7 +55,7 @@ def _levels_for_spike(stepper: OdeStepper, usual: int, most: int) -> int:
             "give the powers of t in the solution as correction",
             AccuracyWarning,
         )
-    return min(needed, most)
+    return min(needed, deepest)
 
 
 def _steady_slope(stepper: OdeStepper, level: int, allowed: float, later: Array) -> Array | None:
@@ -57,30 +65,34 @@ def _steady_slope(stepper: OdeStepper, level: int, allowed: float, later: Array)
         return None
     slope = _slope_after(stepper, 2.0**-level)[1]
     initial = stepper.equation.derivatives[0]
-    if (initial * (initial + _SAFE_STEPS * gain * slope) < 0).any():  # only whole steps are guarded at zero
+    if (initial * (initial + _STEPS_FROM_ZERO * gain * slope) < 0).any():  # only whole steps are guarded at zero
         return None
     moved = _slope_after(stepper, 2.0 ** (1 - level), gain * slope)[1]
     sizes = np.abs(slope) + later + stepper.problem.sensitivity(stepper.gain * slope)
     return slope if (np.abs(moved - slope) <= allowed * sizes).all() else None
 
 
-def finest_level(stepper: OdeStepper) -> tuple[int, Array]:
-    """How often the step is halved, and the value that f is taken to have in the very first steps.
+def finest_level(stepper: OdeStepper, steps: int) -> tuple[int, Array]:
+    """The first level, and the value that f is taken to have in its first steps, for the accuracy of so many `steps`.
 
     Zero always serves, if those steps are so short that losing them costs far less than the scheme's own error. Where
     f hardly changes in them, its own value serves for longer steps.
     """
-    grid, order = stepper.grid, finite_order(stepper.rule)
-    lost_steps = grid.steps * max(_SHARE_OF_ERROR * float(max(grid.steps, _FEWEST_STEPS)) ** -order, _LEAST_SHARE)
-    most = max(grid.most_halvings(stepper.equation.order), 1)
-    usual = min(max(math.ceil(-math.log2(lost_steps)), _FEWEST_LEVELS), most)
+    grid, zero = stepper.grid, np.zeros(stepper.width)
+    factor = _LOSS_IF_SHORT if steps < _SHORT_RUN else _LOSS
+    loss = factor * float(max(steps, _FEWEST_STEPS)) ** -finite_order(stepper.rule)
+    lost_steps = grid.steps * max(loss, _LEAST_LOSS)
+    deepest = max(grid.most_halvings(stepper.equation.order), 1)
+    usual = min(max(math.ceil(-math.log2(lost_steps)), _FEWEST_LEVELS), deepest)
+
     later = np.abs(_slope_after(stepper, 1.0)[1])
     at_once = np.maximum(np.abs(slope_at_start(stepper)), np.abs(_slope_after(stepper, 2.0**-usual)[1]))
     if not (at_once <= _SPIKE * later).all():
-        return _levels_for_spike(stepper, usual, most), np.zeros(stepper.width)
-    is_one_term = len(stepper.operator.terms) == len(stepper.equation.blocks)  # f alone shows every time scale
-    for level in range(_FEWEST_LEVELS, usual if is_one_term else 0, _RUNG):
-        slope = _steady_slope(stepper, level, min(lost_steps * 2.0**level, 0.1), later)
+        return _level_for_spike(stepper, usual, deepest), zero
+    if len(stepper.operator.terms) > len(stepper.equation.blocks):  # lower terms have time scales that f does not show
+        return usual, zero
+    for level in (*range(_FEWEST_LEVELS, usual, _RUNG), usual):
+        slope = _steady_slope(stepper, level, min(lost_steps * 2.0**level, _STEADY), later)
         if slope is not None:
             return level, slope
-    return usual, np.zeros(stepper.width)
+    return usual, zero

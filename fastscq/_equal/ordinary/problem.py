@@ -18,11 +18,11 @@ from ..._support import checks, files
 from ..._support.checks import Array
 from ..corrections import taylor_in_steps
 from ..operator import Operator, Term, constant_orders, derivative_terms
-from ..restriction import LONGEST_SPAN
 from ..settings import Grid, Settings
 from ..stability import Discretisation, sector_of_powers, stable_angle
-from .exponents import NEARLY_WHOLE
 from .watch import Watch
+
+_NEARLY_ONE = 1 - 3.3e-5  # an order above this takes the form of order 1, so that no result jumps at 1 itself
 
 
 @functools.lru_cache(maxsize=64)
@@ -33,7 +33,7 @@ def _better_form(scheme: Scheme, orders: frozenset[float]) -> str:
     its classical first step, and higher orders weights that do not grow.
     """
     merits: dict[str, tuple[bool, float, bool]] = {}
-    preferred = "integral" if max(orders) < 1 - NEARLY_WHOLE else "derivative"
+    preferred = "integral" if max(orders) < _NEARLY_ONE else "derivative"
     if sector_of_powers(scheme) and len(generating_function(scheme.rule(GENERIC_ALPHA)).branches) == 1:
         return preferred  # the two forms are one recurrence
     for form, sign in zip(FORMS, (-1, 1), strict=True):
@@ -63,7 +63,7 @@ def chosen_form(form: Any, scheme: Scheme, blocks: Sequence[Block], checkpoint: 
     if form is None and is_sum:
         return "derivative"
     if form is None:
-        is_nearly_one = 1 - NEARLY_WHOLE <= max(orders) < 1  # where a checkpoint of format 1 has the other default
+        is_nearly_one = _NEARLY_ONE <= max(orders) < 1  # where a checkpoint of format 1 has the other default
         return (is_nearly_one and _stored_form(checkpoint)) or _better_form(scheme, orders)
     if checks.choice("form", form, FORMS) == "integral" and is_sum:
         raise ValueError(
@@ -93,10 +93,8 @@ class OdeProblem:
         self.watch = Watch(equation, blocks, settings.grid)
 
     def new_operator(self, grid: Grid, history: str) -> Operator:
-        """With direct histories, it also serves the runs that an automatic start makes."""
         taylor = taylor_in_steps(self.equation.derivatives[: 0 if self.form == "integral" else None], grid.h)
-        room = 2 * LONGEST_SPAN if self.settings.correction == "auto" else 0
-        return Operator(self.terms, taylor, grid, history, self.settings.tol, room=room)
+        return Operator(self.terms, taylor, grid, history, self.settings.tol)
 
     def linearise_start(self, gain: Array) -> None:
         if not self.first_jacobian.size:

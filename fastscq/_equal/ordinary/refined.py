@@ -1,7 +1,8 @@
 """A start that needs no knowledge of the solution: tiny steps at first, which double again and again.
 
 At each doubling the sequence so far is restricted to the longer step. Unlike the first-steps correction, this never
-evaluates f at a false state. And twice the steps refine the whole mesh, so that no part of a run gets less accurate.
+evaluates f at a false state. It covers a fixed share of the run, so twice the steps halve every step of the mesh, and
+the error falls at the order of the scheme.
 """
 
 import math
@@ -15,13 +16,30 @@ from ..._support.ram import require_memory
 from .. import corrections
 from ..corrections import Plan, Start
 from ..operator import Operator
-from ..restriction import LONGEST_SPAN, restriction, span_for
+from ..restriction import restriction
 from ..settings import Grid
 from .depth import finest_level
 from .start import frozen_start
 from .stepper import OdeStepper
 
-_EVEN_STEPS = np.where(np.arange(2 * LONGEST_SPAN + 1) % 2, -1, np.arange(2 * LONGEST_SPAN + 1) // 2)
+_SHARE = 8  # the start covers one in so many steps
+_SHORTEST_SPAN = 24  # the restriction then errs by about 1e-8
+# From this span on it errs by under 1e-10, so a short run gives a larger share of its steps to come near.
+_CLEAN_SPAN, _SHARE_IF_SHORT = 56, 4
+_FEW_DIFFERENCES, _SPAN_PER_DIFFERENCE = 3, 16  # it needs more room if it acts on higher differences than these
+_AMPLE_SPAN = 128  # the steps then err by less than interpolating between early ones does
+_LONGEST_SPAN = 1024  # so that memory stays flat, and the start is a small part of a long run
+_MOST_VALUES = 2**20  # span times width, which takes about 75 MB; but any system may have an ample span
+_WIDE = 16  # unknowns; for fewer, a direct history is about the fastest over any span
+
+
+def _span(steps: int, width: int, differences: int) -> int:
+    """How many of the run's steps the start covers. Each finer level takes as many."""
+    wanted = max(steps // _SHARE, min(steps // _SHARE_IF_SHORT, _CLEAN_SPAN), _SHORTEST_SPAN)
+    if differences > _FEW_DIFFERENCES:
+        wanted = max(wanted, min(_SPAN_PER_DIFFERENCE * differences, _AMPLE_SPAN))
+    affordable = max(_MOST_VALUES // width, _AMPLE_SPAN)
+    return min(wanted, affordable, _LONGEST_SPAN)
 
 
 def _finer(grid: Grid, level: int, span: int) -> Grid:
@@ -45,6 +63,8 @@ class _Level:
         self._unknowns, self._interpolated = self._trace[:, :width], self._trace[::2, width:]
         self._restriction = restriction(finite_order(stepper.rule), span, len(scratch.taylor))
         self.states = np.zeros((span + 1, width))  # at every second step
+        self._slots = np.full(2 * span + 1, -1)
+        self._slots[::2] = np.arange(span + 1)
         self._zeros = np.zeros((span + 1, width))
 
     def run(self, start: Start) -> None:
@@ -57,7 +77,7 @@ class _Level:
         self.states[: (first + 1) // 2] = start.states[::2]
         if stepper.is_shifted:
             self._trace[:first, self._width :] = start.interpolated
-        stepper.advance(_EVEN_STEPS[first : stepper.grid.steps + 1], self.states, self._trace)
+        stepper.advance(self._slots[first : stepper.grid.steps + 1], self.states, self._trace)
 
     def whole_steps(self, level: int) -> Array:
         """The states reached at the run's own steps."""
@@ -71,11 +91,15 @@ class _Level:
         return Start(self.plan, self._zeros, interpolated, self.states, unknowns)
 
 
-def refined_start(stepper: OdeStepper, scratch: Operator) -> Start:
+def refined_start(stepper: OdeStepper) -> Start:
     """The first steps, or all of a few. The stepper is left on its own grid."""
     grid, operator = stepper.grid, stepper.operator
-    levels, slope = finest_level(stepper)
-    span = span_for(grid.steps, len(operator.taylor))
+    # The short run for early outputs must be about as accurate as the run that it serves.
+    steps = max(grid.steps, min(stepper.problem.settings.grid.steps, _SHARE * _AMPLE_SPAN))
+    levels, slope = finest_level(stepper, steps)
+    span = _span(steps, stepper.width, len(operator.taylor))
+    history = stepper.problem.settings.history if stepper.width >= _WIDE else "direct"
+    scratch = stepper.problem.new_operator(grid._replace(steps=2 * span), history)
     tables, start = _Level(stepper, scratch, span), None
     try:
         for level in range(levels, 0, -1):

@@ -21,7 +21,6 @@ from .roots import Continuation
 from .stepper import OdeStepper
 
 _START_TOL = 1e-14  # starting weights amplify what the iteration leaves
-_PLAUSIBLE = 2.0  # times what the largest slope would do
 
 
 def slope_at_start(stepper: OdeStepper) -> Array:
@@ -99,8 +98,8 @@ class _Together:
         self._equation.counts[1] += len(blocks)
         self.values[:] = self._factors * blocks[self._column_steps, self._entries]
 
-    def solve(self, base: Array, guess: Array, is_guarded: bool = False) -> tuple[int, Array]:
-        """The outcome, and U with steps as rows. A guarded root is the one that continues the guess."""
+    def solve(self, base: Array, guess: Array) -> tuple[int, Array]:
+        """The outcome, and U with steps as rows. The root is the one that continues the guess."""
         if not np.isfinite(base).all():
             return newton.NOT_FINITE, base
         call = Call(point=self.point.ravel(), value=self.value.ravel(), evaluate=Hook(self.evaluate))
@@ -110,9 +109,8 @@ class _Together:
         frame.work[newton.BASE] = base.T.ravel()
         frame.t = self._times[-1]
         newton.solved(frame, guess.T.ravel())
-        if is_guarded:
-            check_f = self._equation.require_repeatable
-            Continuation(new_review(frame, 0), lambda t, _: check_f(t, guess[-1])).settle(guess.T.ravel())
+        check_f = self._equation.require_repeatable
+        Continuation(new_review(frame, 0), lambda t, _: check_f(t, guess[-1])).settle(guess.T.ravel())
         return frame.outcome, frame.work[newton.NEXT].reshape(self.point.shape).T
 
 
@@ -134,14 +132,14 @@ class _FirstSteps:
             known -= _first_steps_terms(stepper, self.times, self.free)
 
         interpolation = corrections.start_matrix(interpolation_rule(stepper.rule), plan.interpolation, steps)
-        coupling, self._reach = np.empty((stepper.width, steps, steps)), np.zeros(stepper.width)
+        coupling = np.empty((stepper.width, steps, steps))
         self._unforced = np.zeros((steps, stepper.width))  # what the initial data adds through lower terms
         for columns, matrix in matrices.items():
             part = slice(columns.start, columns.stop)
             on_y, on_f = (interpolation, matrix) if stepper.is_integral else (matrix, interpolation)
             inverse = self._inverse(on_y[:, 1:])
             response = inverse @ on_f
-            coupling[part], self._reach[part] = response[:, 1:], np.abs(response.sum(axis=1)).max()
+            coupling[part] = response[:, 1:]
             self._unforced[:, part] = -inverse @ known[:, part]
             self._deviations[1:, part] = response @ (self._slopes + self._hidden)[:, part]
         self.base = self.free[1:] + self._deviations[1:] + self._unforced
@@ -155,15 +153,6 @@ class _FirstSteps:
             corrections.require_solvable(matrix, stepper.rule.shift)
         return np.linalg.inv(matrix)
 
-    def plausible_guess(self) -> Array | None:
-        """From f at the free terms, unless the starting weights move the state farther than those slopes could."""
-        together = self.together
-        together.point[...] = self.free[1:].T
-        together.evaluate()
-        largest = np.maximum(np.abs(together.slopes).max(axis=(1, 2)), np.abs(self._slopes[0]))
-        moves = together.value.T + self._deviations[1:]
-        return self.base + together.value.T if (np.abs(moves) <= _PLAUSIBLE * self._reach * largest).all() else None
-
     def start(self, change: Array) -> Start:
         deviations, slopes, equation = self._deviations, self._slopes, self._stepper.equation
         deviations[1:] += self._unforced + change
@@ -176,23 +165,10 @@ class _FirstSteps:
 
 def solved_start(stepper: OdeStepper, plan: Plan) -> Start:
     steps = _FirstSteps(stepper, plan)
-    outcome, change = steps.together.solve(steps.base, steps.free[1:], is_guarded=True)
+    outcome, change = steps.together.solve(steps.base, steps.free[1:])
     if outcome != newton.SOLVED:
         raise stepper.failure(outcome, 1, steps.free[1])
     return steps.start(change)
-
-
-def tried_start(stepper: OdeStepper, plan: Plan) -> Start | None:
-    """Gives up at any doubt, and before f is given states that the starting weights have thrown far off."""
-    steps = _FirstSteps(stepper, plan)
-    guess = steps.plausible_guess()
-    if guess is None:
-        return None
-    outcome, change = steps.together.solve(steps.base, guess)
-    if outcome != newton.SOLVED:
-        return None
-    start = steps.start(change)
-    return None if (start.states * start.states[0] < 0).any() else start  # a pole may lie just beyond zero
 
 
 def frozen_start(stepper: OdeStepper, plan: Plan, slope: Array) -> Start:

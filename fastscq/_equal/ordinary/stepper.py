@@ -1,9 +1,8 @@
 """An ordinary equation on a grid: the state of its time loop."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,6 @@ from ..stepper import Stepper
 from . import loop, newton, review
 from .problem import OdeProblem
 from .roots import Continuation
-from .samples import values_at
 from .watch import Watch
 
 _FAILURES = {
@@ -58,11 +56,10 @@ class _Watcher:
     def __init__(self, watch: Watch, frame: review.Review) -> None:
         self._watch, self._newton, self._step = watch, frame.newton, frame.cell("step")
         self._state, self._prediction = frame.chord[review.ROOT], frame.rows[review.TREND]
-        self.h, self.first_step = 0.0, 0.0
+        self.h, self.first_step = 0.0, 0
 
     def growth(self) -> None:
-        if self.first_step < math.inf:
-            self._watch.judge_growth(self._newton.t, self._state, self._newton.work[newton.GAIN])
+        self._watch.judge_growth(self._newton.t, self._state, self._newton.work[newton.GAIN])
 
     def stability(self) -> None:
         watch, t, gain = self._watch, self._newton.t, self._newton.work[newton.GAIN]
@@ -125,7 +122,7 @@ class OdeStepper(Stepper):
         if len(operator.terms) > 1 or not self._narrow:
             frame.open, frame.close = Hook(loop.open_terms, state), Hook(loop.close_terms, state)
 
-    def move_to(self, grid: Grid, operator: Operator, watched_from: float = 0) -> None:
+    def move_to(self, grid: Grid, operator: Operator, watched_from: int = 0) -> None:
         """Take up another grid from the same t0, with an operator whose histories are empty. `begin` comes next."""
         self._watcher.h, self._watcher.first_step = grid.h, watched_from
         frame = self._loop
@@ -147,22 +144,10 @@ class OdeStepper(Stepper):
             np.divide(1, self.gain, inverse_gain)
         self.newton.is_factored = False
 
-    @contextlib.contextmanager
-    def visiting(self, grid: Grid, operator: Operator) -> Iterator[None]:
-        """Move to another grid for a while, on which nothing is warned of."""
-        home = self.grid, self.operator
-        was_quiet, self._continuation.is_quiet = self._continuation.is_quiet, True
-        self.move_to(grid, operator, math.inf)
-        try:
-            yield
-        finally:
-            self._continuation.is_quiet = was_quiet
-            self.move_to(*home)
-
     def free_terms(self, steps: Array) -> Array:
-        """The solution at these steps, whole or not, if f were zero."""
+        """The solution at these steps if f were zero."""
         if self.equation.g:
-            return values_at(self.equation.g, self.grid.time(steps))
+            return np.array([self.equation.g(t) for t in self.grid.time(steps)])
         return corrections.powers(steps, self.taylor)
 
     def failure(self, outcome: int, step: int, state: Array) -> StepError:
