@@ -17,16 +17,32 @@ from ..._jit.native import fma, larger
 from ..._jit.views import Floats, Integers, Table, with_columns
 from ..interpolation import Interpolation, take
 from ..operator import ENGINE, OperatorState, close_step, complete_table, move_table, open_step
-from ..stepper import STEP, STOP
+from ..stepper import STEP, STOP, record
 from . import newton as nt
 from . import review as rv
-from .newton import BASE, GAIN, GUESS, NEXT, SLOPE, SOLVED, VALUE, Y, correct, evaluate, narrow_update
+from .newton import (
+    BASE,
+    GAIN,
+    GUESS,
+    INVERSE_GAIN,
+    NEXT,
+    SLOPE,
+    SOLVED,
+    VALUE,
+    Newton,
+    Y,
+    correct,
+    evaluate,
+    narrow_update,
+)
 from .review import AHEAD, STATE, TREND, Review
 
-# The rows of `rows`: the weight of the operator's known part in y, what y is measured from, y less that, and y less
+# The rows of `parts`: the weight of the operator's known part in y, what y is measured from, y less that, and y less
 # its prediction.
 WEIGHT, ANCHOR, CHANGE, MISS = range(4)
-_LAGGING_DEGREE = 3  # a higher one is needed where the misses are not far below tol
+_LAGGING_DEGREE = 3  # of a prediction that may lag by a step; a higher one is needed where misses are not far below tol
+_CONTRACTION = 0.5  # an update this much shorter than the last shows that the matrix is not far too large
+_LARGEST_COMPACT = 2  # unknowns, for which the compiler need not be told to unroll
 
 
 class Loop(Frame):
@@ -40,7 +56,7 @@ class Loop(Frame):
     has_g: bool
     g: Call
     taylor: Table
-    rows: Table
+    parts: Table
     operator: OperatorState
     open: Hook  # unless there is one term on a narrow state
     close: Hook
@@ -74,34 +90,149 @@ def interpolate(loop: Loop) -> None:
         copy(trace[loop.control[STEP] + 1][size:], loop.taken, size)
 
 
+@kernel(inline=True)
+def _guess(rows: Table, work: Table, size: int) -> bool:
+    """Start from the prediction. Returns whether it was stopped before zero, where f may end or have a pole beyond."""
+    is_stopped = False
+    for i in range(size):
+        guess = rows[AHEAD, i]
+        safe_reach = fma(rv.KNOWN_REACH, rows[rv.ABOVE + (guess < 0), i], rows[rv.FLOOR, i])
+        if guess * rows[STATE, i] < 0 and abs(guess) > safe_reach:
+            guess = rv.NEAR_ZERO * rows[STATE, i]
+            is_stopped = True
+        work[GUESS, i] = work[Y, i] = guess
+    return is_stopped
+
+
+@kernel(inline=True)
+def _extrapolate(rows: Table, degree: int, size: int) -> None:
+    """Move the state's backward differences one step on."""
+    for k in range(TREND + degree - 1, TREND - 1, -1):
+        for i in range(size):
+            rows[k, i] += rows[k + 1, i]
+
+
+@kernel(inline=True)
+def _anchor(loop: Loop, table: Table, n: int, i: int) -> float:
+    """What y is measured from: its extrapolation in the derivative form, and its free term in the integral form."""
+    if not loop.is_integral:
+        return table[0, i]
+    if loop.has_g:
+        return loop.g.value[i]
+    taylor = loop.taylor
+    value = taylor[len(taylor) - 1, i]
+    for k in range(len(taylor) - 2, -1, -1):
+        value = fma(value, n, taylor[k, i])
+    return value
+
+
+@kernel(inline=True)
+def _forcing(loop: Loop, index: int, i: int) -> float:
+    """What the shift's filter and the starting weights add to the operator, at this step of the chunk."""
+    total = -loop.interpolation.pending[0, i] if is_set(loop.take) else 0.0
+    for k in range(len(loop.forcing)):
+        total = fma(loop.factors[k, index], loop.forcing[k, i], total)
+    return total
+
+
+@kernel(inline=True)
+def _update_once(work: Table, tol: float, size: int) -> bool:
+    """One update of a narrow state. Returns whether the guess was right to tol, so that the result is far better."""
+    is_solved = True
+    for i in range(size):
+        residual = work[VALUE, i] - work[SLOPE, i]
+        update = narrow_update(work, size, i)
+        work[NEXT, i] = work[VALUE, i] + (update - residual)
+        bound = tol * abs(work[GUESS, i] * work[INVERSE_GAIN, i])
+        is_solved &= larger(abs(update), abs(residual)) <= bound
+    return is_solved
+
+
+@kernel(inline=True)
+def _simplified_newton(newton: Newton, work: Table, is_explicit: bool, size: int) -> tuple[bool, bool]:
+    """Iterate with the matrix of earlier steps, for as long as it brings quick progress.
+
+    Returns whether the step is solved, and whether that took more than one update.
+    """
+    previous, previous_longest = np.inf, -1.0
+    is_solved = has_iterated = False
+    for _ in range(newton.most_uses):
+        if is_explicit:
+            copy(work[Y], work[BASE], size)
+        if has_iterated or is_explicit:
+            evaluate(newton, size)
+        change, longest, is_sure = correct(newton, size)
+        is_solved = change == 0 and (is_sure or longest <= _CONTRACTION * previous_longest)
+        if is_solved or not change < nt.SLOW_RATE * previous:
+            break
+        for i in range(size):
+            work[SLOPE, i] = work[NEXT, i]
+            if has_iterated:  # it has contracted, so a new Jacobian need not start from the beginning
+                work[GUESS, i] = work[Y, i]
+            work[Y, i] = fma(work[GAIN, i], work[NEXT, i], work[BASE, i])
+        previous, previous_longest = change, longest
+        has_iterated = True
+    return is_solved, has_iterated
+
+
+@kernel(inline=True)
+def _take_root(parts: Table, rows: Table, work: Table, unknown: Floats, is_integral: bool, size: int) -> bool:
+    """Make the new state, its miss and the operator's unknown from the slope. Returns whether the state is finite."""
+    is_finite = True
+    for i in range(size):
+        change = fma(work[GAIN, i], work[NEXT, i], parts[CHANGE, i])
+        parts[CHANGE, i] = change
+        unknown[i] = work[NEXT, i] if is_integral else change
+        y = parts[ANCHOR, i] + change
+        parts[MISS, i] = y - rows[TREND, i]
+        rows[AHEAD, i] = rows[TREND, i]
+        rows[TREND, i] = y
+        is_finite &= y - y == 0
+    return is_finite
+
+
+@kernel(inline=True)
+def _predict(parts: Table, rows: Table, degree: int, may_lag: bool, size: int) -> None:
+    """Take the new state into the backward differences, and predict the next.
+
+    A prediction that lags leaves out the newest miss. The processor can then begin the next step before this one ends.
+    """
+    for i in range(size):
+        rows[STATE, i] = rows[TREND, i]
+    for k in range(TREND + 1, TREND + degree + 1):
+        for i in range(size):
+            rows[AHEAD, i] += rows[k, i]
+            rows[k, i] += parts[MISS, i]
+    if not may_lag:
+        for i in range(size):
+            rows[AHEAD, i] += (degree + 1) * parts[MISS, i]
+
+
 def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
     """Take a step for each slot. `narrow` is empty, or as long as the state, whose size the compiler then knows."""
-    # `larger` makes the constant a plain integer, so that the kernels below are compiled once for all sizes.
-    size = larger(len(narrow), 0) if len(narrow) else len(loop.rows[0])
+    # `larger` makes the constant a plain integer, so that the kernels above are compiled once for all sizes.
+    size = larger(len(narrow), 0) if len(narrow) else len(loop.parts[0])
     operator, review, newton = loop.operator, loop.review, loop.review.newton
-    own, rows, work = with_columns(loop.rows, size), with_columns(review.rows, size), with_columns(newton.work, size)
-    table, known, taylor = with_columns(operator.table, size), operator.known, loop.taylor
-    is_integral, has_hooks, is_shifted = loop.is_integral, is_set(loop.open), is_set(loop.take)
-    unknown, engine, scale = table[len(table) - 1], operator.terms[0, ENGINE], operator.scales[0, 0]
-    slots, control, forcing, factors = loop.slots, loop.control, loop.forcing, loop.factors
+    parts = with_columns(loop.parts, size)
+    rows = with_columns(review.rows, size)
+    work = with_columns(newton.work, size)
+    table = with_columns(operator.table, size)
+    known, unknown = operator.known, table[len(table) - 1]
+    engine, scale = operator.terms[0, ENGINE], operator.scales[0, 0]  # of the only term, unless there are hooks
+    slots, control = loop.slots, loop.control
+    is_integral, has_hooks = loop.is_integral, is_set(loop.open)
     is_explicit = work[GAIN, 0] == 0
     for index in range(len(slots)):
         n = control[STEP] + 1
         newton.t = t = loop.end if n == loop.steps else larger(loop.start + n * loop.h, loop.earliest)
-        degree, is_plain = review.degree, n % rv.ROUTINE != 0 and n > review.alert
-        for i in range(size):
-            guess = rows[AHEAD, i]
-            safe_reach = fma(rv.KNOWN_REACH, rows[rv.ABOVE + (guess < 0), i], rows[rv.FLOOR, i])
-            if guess * rows[STATE, i] < 0 and abs(guess) > safe_reach:
-                guess, is_plain = rv.NEAR_ZERO * rows[STATE, i], False  # f may end at zero, or have a pole beyond
-            work[GUESS, i] = work[Y, i] = guess
+        needs_review = n % rv.ROUTINE == 0 or n <= review.alert
+        needs_review |= _guess(rows, work, size)
         is_evaluated = newton.is_factored and not is_explicit
         if is_evaluated:  # first, so that the processor can do it beside the end of the last step
             evaluate(newton, size)
+        _extrapolate(rows, review.degree, size)
 
-        for k in range(TREND + degree - 1, TREND - 1, -1):
-            for i in range(size):
-                rows[k, i] += rows[k + 1, i]
+        # The step's equation.
         if has_hooks:
             run(loop.open)
         else:
@@ -110,76 +241,32 @@ def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
         if loop.has_g:
             invoke(loop.g, t)
         for i in range(size):
-            total = -loop.interpolation.pending[0, i] if is_shifted else 0.0
-            for k in range(len(forcing)):
-                total = fma(factors[k, index], forcing[k, i], total)
-            if not is_integral:
-                anchor = table[0, i]
-            elif loop.has_g:
-                anchor = loop.g.value[i]
-            else:
-                anchor = taylor[len(taylor) - 1, i]
-                for k in range(len(taylor) - 2, -1, -1):
-                    anchor = fma(anchor, n, taylor[k, i])
-            own[ANCHOR, i] = anchor
-            own[CHANGE, i] = change = own[WEIGHT, i] * (known[i] + total)
+            anchor = _anchor(loop, table, n, i)
+            change = parts[WEIGHT, i] * (known[i] + _forcing(loop, index, i))
+            parts[ANCHOR, i], parts[CHANGE, i] = anchor, change
             work[BASE, i] = base = anchor + change
-            work[SLOPE, i] = (work[GUESS, i] - base) * work[nt.INVERSE_GAIN, i]
+            work[SLOPE, i] = (work[GUESS, i] - base) * work[INVERSE_GAIN, i]
 
-        # Most steps of a long run end here: the guess is right to tol, and one update makes it far better.
-        is_solved = is_evaluated and size <= nt.NARROW
-        for i in range(size if size <= nt.NARROW else 0):
-            residual, update = work[VALUE, i] - work[SLOPE, i], narrow_update(work, size, i)
-            work[NEXT, i] = work[VALUE, i] + (update - residual)
-            bound = newton.tol * abs(work[GUESS, i] * work[nt.INVERSE_GAIN, i])
-            is_solved &= larger(abs(update), abs(residual)) <= bound
-
-        # The matrix of earlier steps serves for as long as it brings quick progress.
-        previous, previous_longest = np.inf, -1.0
-        for _ in range(newton.most_uses if newton.is_factored and not is_solved else 0):
-            if is_explicit:
-                copy(work[Y], work[BASE], size)
-            if previous_longest >= 0 or is_explicit:
-                evaluate(newton, size)
-            change, longest, sure = correct(newton, size)
-            is_solved = change == 0 and (sure or longest <= 0.5 * previous_longest)
-            if is_solved or not change < nt.SLOW_RATE * previous:
-                break
-            has_contracted = previous < np.inf
-            previous, previous_longest, is_plain = change, longest, False
-            for i in range(size):
-                work[SLOPE, i] = work[NEXT, i]
-                if has_contracted:  # a new Jacobian need not start from the beginning
-                    work[GUESS, i] = work[Y, i]
-                work[Y, i] = fma(work[GAIN, i], work[NEXT, i], work[BASE, i])
-        if not (is_solved and is_plain):
-            newton.outcome, review.step = SOLVED if is_solved else nt.NOT_CONVERGED, n
+        # Its root, by ever costlier means. Most steps of a long run need only the first.
+        is_solved = False
+        if size <= nt.NARROW:
+            is_solved = _update_once(work, newton.tol, size) & is_evaluated
+        if not is_solved and newton.is_factored:
+            is_solved, has_iterated = _simplified_newton(newton, work, is_explicit, size)
+            needs_review |= has_iterated
+        needs_review |= not is_solved
+        if needs_review:
+            newton.outcome = SOLVED if is_solved else nt.NOT_CONVERGED
+            review.step = n
             run(loop.check)
             if newton.outcome != SOLVED:
                 return newton.outcome
-            degree = review.degree
 
-        finite = True
-        for i in range(size):
-            own[CHANGE, i] = change = fma(work[GAIN, i], work[NEXT, i], own[CHANGE, i])
-            unknown[i] = work[NEXT, i] if is_integral else change
-            y = own[ANCHOR, i] + change
-            own[MISS, i] = y - rows[TREND, i]
-            rows[AHEAD, i], rows[TREND, i] = rows[TREND, i], y
-            finite &= y - y == 0
-        if not finite:
+        # What later steps and the output need of it.
+        if not _take_root(parts, rows, work, unknown, is_integral, size):
             return nt.NOT_FINITE
-        for i in range(size):
-            rows[STATE, i] = rows[TREND, i]
-        for k in range(TREND + 1, TREND + degree + 1):
-            for i in range(size):
-                rows[AHEAD, i] += rows[k, i]
-                rows[k, i] += own[MISS, i]
-        # A miss within tol is left out of the next guess. The processor can then begin that step before this one ends.
-        for i in range(0 if is_solved and is_plain and degree <= _LAGGING_DEGREE else size):
-            rows[AHEAD, i] += (degree + 1) * own[MISS, i]
-        if slots[index] >= 0:
-            copy(loop.kept[slots[index]], rows[STATE], size)
+        _predict(parts, rows, review.degree, not needs_review and review.degree <= _LAGGING_DEGREE, size)
+        record(loop.kept, slots[index], rows[STATE], size)
         if len(loop.trace):
             copy(loop.trace[n], unknown, size)
         if has_hooks:
@@ -201,4 +288,4 @@ def kernel_for(size: int) -> tuple[Any, tuple[int, ...]]:
     """The loop for states of this size, and its second argument."""
     if size > nt.NARROW:
         return _compact, ()
-    return _compact if size <= 2 else _unrolled, (0,) * size
+    return (_compact if size <= _LARGEST_COMPACT else _unrolled), (0,) * size

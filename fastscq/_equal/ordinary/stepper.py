@@ -105,7 +105,7 @@ class OdeStepper(Stepper):
             is_integral=self.is_integral,
             taylor=self.taylor,
             forcing=_NO_ROWS,
-            rows=np.zeros((4, self.width)),
+            parts=np.zeros((4, self.width)),
             review=self._review,
             check=Hook(review.review_step, self._review),
         )
@@ -113,7 +113,7 @@ class OdeStepper(Stepper):
             frame.has_g, frame.g = True, self.equation.g.frame
         if self.is_shifted:
             frame.interpolation, frame.take = self.interpolation, Hook(loop.interpolate)
-            frame.taken = frame.rows[loop.CHANGE] if self.is_integral else self.newton.work[newton.NEXT]
+            frame.taken = frame.parts[loop.CHANGE] if self.is_integral else self.newton.work[newton.NEXT]
         return frame
 
     def _attach(self, operator: Operator) -> None:
@@ -135,10 +135,10 @@ class OdeStepper(Stepper):
         operator.set_step(grid.h, self.taylor[:0] if self.is_integral else self.taylor)
         newest, inverse_gain = float(self.interpolation.weights[0]), self.newton.work[newton.INVERSE_GAIN]
         if self.is_integral:
-            frame.rows[loop.WEIGHT] = 1 / newest
+            frame.parts[loop.WEIGHT] = 1 / newest
             np.divide(operator.lead, newest, self.gain)
         else:
-            np.divide(-1, operator.lead, frame.rows[loop.WEIGHT])
+            np.divide(-1, operator.lead, frame.parts[loop.WEIGHT])
             np.divide(newest, operator.lead, self.gain)
         if newest:
             np.divide(1, self.gain, inverse_gain)
