@@ -16,7 +16,8 @@ from .._rules.rule import Rule, generating_function, power_residual
 from .._support.checks import Array
 
 NONE, FIRST_STEPS, STARTING_WEIGHTS, REFINED = "none", "first-steps", "starting-weights", "refined"
-_WORTH_COMBINING = 2**12  # steps
+_WORTH_COMBINING = 2**12  # steps, over which it pays to add sequences up beforehand
+_SINGULAR = 1e14  # a condition number that leaves no sure digit
 
 
 class Plan(NamedTuple):
@@ -72,9 +73,8 @@ def first_step_weights(order: int, shift: float) -> Array:
     weights = np.zeros((order - 1, order - 1))
     for power in range(order - 1):
         count = order - 1 - power
-        weights[:count, power] = np.linalg.solve(
-            np.vander(np.arange(1, count + 1) - shift, increasing=True).T, moments[power:]
-        )
+        places = np.arange(1, count + 1) - shift
+        weights[:count, power] = np.linalg.solve(np.vander(places, increasing=True).T, moments[power:])
     return weights
 
 
@@ -88,9 +88,8 @@ def first_steps(order: int, shift: float, coefficients: Array, steps: int) -> Ar
 
 def residual_rows(rule: Rule, exponents: Iterable[float], steps: int) -> Array:
     """What the rule misses of each n^sigma (columns) at steps 1 to `steps` (rows)."""
-    return (
-        np.array([power_residual(rule, sigma, steps + 1).values(1, steps) for sigma in exponents]).reshape(-1, steps).T
-    )
+    residuals = [power_residual(rule, sigma, steps + 1).values(1, steps) for sigma in exponents]
+    return np.array(residuals).reshape(-1, steps).T
 
 
 def start_matrix(rule: Rule, exponents: tuple[float, ...], steps: int) -> Array:
@@ -111,7 +110,7 @@ def _start_matrix(rule: Rule, key: Hashable, exponents: tuple[float, ...], steps
 
 
 def require_solvable(matrix: Array, shift: float) -> None:
-    if not np.linalg.cond(matrix) < 1e14:
+    if not np.linalg.cond(matrix) < _SINGULAR:
         raise ValueError(
             f"with this scheme (shift {shift:g}), the starting weights leave the first steps undetermined; "
             "use a smaller shift, fewer exponents in correction, or correction='first-steps'"

@@ -16,14 +16,16 @@ from .outputs import Outputs, positions_of
 from .settings import REFINEMENT, Grid, Settings
 from .stepper import STOP, Stepper
 
-_FIRST_CHUNK_VALUES = 2**12
+_FIRST_CHUNK_VALUES = 2**12  # steps times unknowns, which are sure to take little time
+_EXPONENT_DIGITS = 20  # reported, so that the tiny power which stands for 0 shows as 0
 
 
 class _Pass:
     """A stepper and its outputs."""
 
     def __init__(self, equation: Equation, new_stepper: Callable[[Grid], Stepper], grid: Grid, positions: Array | None):
-        self._equation, self._new_stepper, self.stepper = equation, new_stepper, new_stepper(grid)
+        self._equation, self._new_stepper = equation, new_stepper
+        self.stepper = new_stepper(grid)
         self.outputs = Outputs(positions, grid.steps, finite_order(self.stepper.rule), self.stepper.width)
         self.failure: StepError | None = None
 
@@ -47,12 +49,15 @@ class _Pass:
     def values(self) -> Array:
         """The outputs reached. Those too early for this grid come from a short run on a finer one."""
         values, grid = self.outputs.values(self.stepper.step), self.stepper.grid
-        limit, hidden = self.stepper.early_steps()
-        if self.outputs.positions is None and not hidden:
-            return values
-        positions = np.arange(float(limit)) if self.outputs.positions is None else self.outputs.positions
+        limit, are_poor = self.stepper.early_steps()
+        positions = self.outputs.positions
+        if positions is None:
+            if not are_poor:
+                return values
+            positions = np.arange(float(limit))
         positions = positions[: len(values)]
-        early = np.flatnonzero((positions > 0) & (positions < limit) & (hidden | (positions % 1 != 0)))
+        is_between_steps = positions % 1 != 0
+        early = np.flatnonzero((positions > 0) & (positions < limit) & (are_poor | is_between_steps))
         finer = grid.finer(min(limit, grid.steps))
         if not len(early) or not finer.can_scale(self._equation.order):
             return values
@@ -70,7 +75,8 @@ class _Pass:
 
 class EqualIntegrator(Integrator):
     def __init__(self, equation: Equation, settings: Settings, new_stepper: Callable[[Grid], Stepper]) -> None:
-        self.equation, self._settings, grid = equation, settings, settings.grid
+        self.equation, self._settings = equation, settings
+        grid = settings.grid
         if not grid.can_scale(equation.order):
             raise ValueError(
                 f"t_span and steps give a step of {grid.h:g}, whose power {equation.order} is out of range; "
@@ -79,7 +85,7 @@ class EqualIntegrator(Integrator):
         positions = None if settings.t_eval is None else positions_of(settings.t_eval, grid)
         self._pass = _Pass(equation, new_stepper, grid, positions)
         self._stepper, self._outputs = self._pass.stepper, self._pass.outputs
-        self.first_chunk = min(32, 1 + _FIRST_CHUNK_VALUES // max(self._stepper.width, 1))
+        self.first_chunk = min(Integrator.first_chunk, 1 + _FIRST_CHUNK_VALUES // max(self._stepper.width, 1))
         self._stepper.check_stability()
 
     def begin(self) -> None:
@@ -114,7 +120,7 @@ class EqualIntegrator(Integrator):
             sum(engine.exponentials for engine in engines),
             sum(engine.nbytes for engine in engines),
             plan.name,
-            tuple(sorted({round(sigma, 20) for term in plan.terms for sigma in term})),
+            tuple(sorted({round(sigma, _EXPONENT_DIGITS) for term in plan.terms for sigma in term})),
             self._stepper.form,
             *self.equation.counts.tolist(),
         )

@@ -14,6 +14,8 @@ from .._rules.rule import Rule, finite_order, power_residual
 from .._rules.series import interpolation_polynomial
 from .._support.checks import Array
 
+_FASTEST_FADING = 0.1  # in a step; it stands in for a filter with no roots
+
 
 class Interpolation(Frame):
     """`pending[j]` is what the values so far add to the result j + 1 steps ahead. It is empty without a shift."""
@@ -30,7 +32,7 @@ def _weights(shift: float, order: int) -> tuple[float, ...]:
 @functools.lru_cache(maxsize=64)
 def slowest_root(shift: float, order: int) -> float:
     """The factor by which a stiff mode fades in a step."""
-    return float(np.abs(np.roots(_weights(shift, order))).max(initial=0.1))
+    return float(np.abs(np.roots(_weights(shift, order))).max(initial=_FASTEST_FADING))
 
 
 def new_interpolation(rule: Rule, width: int) -> Interpolation:

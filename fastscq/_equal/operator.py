@@ -134,6 +134,16 @@ def _power_differences(step: int, count: int) -> Array:
     return np.array([np.diff(powers, k, axis=0)[-1] for k in range(count)])
 
 
+def _all_differences(start: Start, depth: int) -> list[Array]:
+    """The signal, and its backward differences up to this order."""
+    if start.unknowns is None:
+        return [differenced(start.signal, k) for k in range(depth + 1)]
+    differences = [start.unknowns]
+    for _ in range(depth):
+        differences.insert(0, np.add.accumulate(differences[0]))
+    return differences
+
+
 class Operator:
     """The terms on one grid. `taylor` holds the initial data as coefficients of n^k, and is empty for an integral.
 
@@ -143,7 +153,8 @@ class Operator:
     def __init__(
         self, terms: Sequence[Term], taylor: Array, grid: Grid, history: str, tol: float, whole_width: int = 0
     ) -> None:
-        self.terms, self._steps, self._tol, width = terms, grid.steps, tol, taylor.shape[1]
+        self.terms, self._steps, self._tol = terms, grid.steps, tol
+        width = taylor.shape[1]
         self.rule = leading_rule([term.rule for term in terms])
         self.state = OperatorState(
             terms=np.zeros((len(terms), 5), np.int64),
@@ -191,7 +202,8 @@ class Operator:
 
     def set_step(self, h: float, taylor: Array) -> None:
         """The histories hold the weights of a unit step, so they serve any other."""
-        self.taylor, self.scales = taylor, [term.coefficient * h**term.rule.alpha for term in self.terms]
+        self.taylor = taylor
+        self.scales = [term.coefficient * h**term.rule.alpha for term in self.terms]
         table = self.state.scales
         for index, (part, adds, weight) in enumerate(self._newest):
             table[index, 0] = scale = self.scales[index]
@@ -205,12 +217,12 @@ class Operator:
             raise ValueError(f"steps must be at least {length} for this scheme and correction, got {self._steps}")
         return length
 
-    def own_polynomial(self, term: Term) -> Array:
+    def _own_polynomial(self, term: Term) -> Array:
         """The part of the Taylor polynomial that a lower term's Caputo derivative does not remove."""
         return self.taylor[:, term.part] * (np.arange(len(self.taylor)) >= term.differences)[:, None]
 
     def _polynomial_samples(self, term: Term, plan: Plan, steps: int) -> Array:
-        coefficients = self.own_polynomial(term)
+        coefficients = self._own_polynomial(term)
         samples = corrections.powers(np.arange(steps + 1), coefficients)
         if plan.name in (corrections.FIRST_STEPS, corrections.REFINED):
             samples[0] = 0
@@ -222,7 +234,7 @@ class Operator:
             return []
         # A higher power costs the rule no order, and its correction would grow with time.
         highest = finite_order(self.rule) - 1 - term.rule.alpha
-        rows = enumerate(self.own_polynomial(term))
+        rows = enumerate(self._own_polynomial(term))
         return [(power_residual(term.rule, k, self._steps + 1), row) for k, row in rows if k <= highest and row.any()]
 
     def start_system(self, plan: Plan, steps: int) -> tuple[dict[range, Array], Array]:
@@ -230,26 +242,20 @@ class Operator:
         matrices: dict[range, Array] = {}
         known = np.zeros((steps, len(self.lead)))
         for term, scale, exponents in zip(self.terms, self.scales, plan.terms, strict=True):
-            matrices[term.columns] = matrices.get(term.columns, 0) + scale * corrections.start_matrix(
-                term.rule, exponents, steps
-            )
+            corrected = corrections.start_matrix(term.rule, exponents, steps)
+            matrices[term.columns] = matrices.get(term.columns, 0) + scale * corrected
             if term.differences < len(self.taylor):
-                known[:, term.part] += (
-                    scale * corrections.start_matrix(term.rule, (), steps) @ self._polynomial_samples(term, plan, steps)
-                )
+                plain = corrections.start_matrix(term.rule, (), steps)
+                known[:, term.part] += scale * plain @ self._polynomial_samples(term, plan, steps)
                 for sequence, row in self._polynomial_parts(term, plan):
                     known[:, term.part] += scale * np.outer(sequence.values(1, steps), row)
         return matrices, known
 
     def prime(self, start: Start) -> list[tuple[AsymptoticSequence, Array]]:
         """Take in the first steps. Returns the forcing that the starting weights add to every later one."""
-        steps, parts, depth = len(start.signal) - 1, [], len(self.taylor)
-        differences = [start.signal if start.unknowns is None else start.unknowns]
-        for _ in range(depth):
-            if start.unknowns is None:
-                differences.append(differenced(differences[-1], 1))
-            else:
-                differences.insert(0, np.add.accumulate(differences[0]))
+        steps, depth = len(start.signal) - 1, len(self.taylor)
+        differences = _all_differences(start, depth)
+        parts = []
         for term, engine, scale, exponents in zip(self.terms, self.engines, self.scales, start.plan.terms, strict=True):
             rows = differences[term.differences][:, term.part]
             sequences = starting_parts(term.rule, exponents, start.signal[:, term.part], self._steps)

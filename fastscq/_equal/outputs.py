@@ -41,8 +41,10 @@ class Outputs:
             )
         else:
             self._between = positions % 1 != 0
+            # For each output, the latest step that it needs.
             self._last = np.maximum(np.ceil(positions), self._degree * self._between).astype(np.int64)
-            self._wanted = np.union1d(self._last, self._last[self._between][:, None] - np.arange(self._degree + 1))
+            nodes = self._last[self._between][:, None] - np.arange(self._degree + 1)
+            self._wanted = np.union1d(self._last, nodes)
             rows = len(self._wanted)
             require_memory(
                 8 * width * (rows + 3 * len(positions)),
@@ -72,8 +74,9 @@ class Outputs:
         """The leading outputs that steps 0 to `step` determine."""
         if self.positions is None or self._wanted is None:
             return self.kept[: step + 1]
-        count = int(np.argmax(np.r_[self._last > step, True]))
-        rows, between = np.searchsorted(self._wanted, self._last[:count]), np.flatnonzero(self._between[:count])
+        count = int(np.argmax(np.r_[self._last > step, True]))  # the first that needs a later step
+        rows = np.searchsorted(self._wanted, self._last[:count])
+        between = np.flatnonzero(self._between[:count])
         values = self.kept[rows]
         lag = self._last[between] - self.positions[between]
         values[between] = 0

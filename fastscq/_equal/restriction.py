@@ -14,9 +14,12 @@ from scipy.special import erfc
 from .._support.checks import Array
 from .outputs import lagrange_weights
 
-_HIGHEST_DEGREE, _ALTERNATING_MOMENTS = 17, 3
-_WIDEST_BLEND = 3.0  # steps
+_HIGHEST_DEGREE = 17  # of the interpolation, which is then exact to rounding on the weights of later steps
+_STEPS_PER_DEGREE = 4  # a short sequence has no room for that
+_ALTERNATING_MOMENTS = 3  # that are made to vanish; more would take large changes in the first rows
+_WIDEST_BLEND = 3.0  # steps, over which a blend is smooth to rounding
 _BLEND_REACH = 7.5  # widths, after which a blend is complete to rounding
+_LEAST_REACH = 6  # widths on either side, in a short sequence
 
 
 def _without_ringing(matrix: Any, degree: int) -> Any:
@@ -50,20 +53,21 @@ def _spreading(x: Array, degrees: Array, shares: Array) -> Any:
 
 
 @functools.lru_cache(maxsize=32)
-def restriction(order: int, span: int, differences: int = 0) -> Any:
-    """Sparse, of shape (span + 1, 2 span + 1), for a rule of this order: spreading, and at last plain sampling.
+def restriction(order: int, length: int, differences: int = 0) -> Any:
+    """Sparse, of shape (length + 1, 2 length + 1), for a rule of this order: spreading, and at last plain sampling.
 
     It acts on so many backward `differences` of the sequence.
     """
-    x = np.arange(2 * span + 1) / 2  # the fine steps, in coarse ones
-    width = min(_WIDEST_BLEND, span / 12)
-    centre = max(span - _BLEND_REACH * width, span / 2)
-    spread_share = 0.5 * erfc((x - centre) / width)
-    # The derivative form has steep weights, which ask for a high degree. One-sided, that would amplify errors.
-    centred_degrees = np.minimum(2 * x.astype(int) + 1, min(_HIGHEST_DEGREE, span // 4 | 1))
+    x = np.arange(2 * length + 1) / 2  # the fine steps, in coarse ones
+    blend_width = min(_WIDEST_BLEND, length / (2 * _LEAST_REACH))
+    centre = max(length - _BLEND_REACH * blend_width, length / 2)
+    spread_share = 0.5 * erfc((x - centre) / blend_width)
+    # The derivative form has steep weights, which ask for a high degree. One-sided, that would amplify errors, so it is
+    # odd, with as many nodes on either side.
+    centred_degrees = np.minimum(2 * x.astype(int) + 1, min(_HIGHEST_DEGREE, length // _STEPS_PER_DEGREE | 1))
     degrees = np.maximum(centred_degrees, (order + differences + 2) | 1)
-    spreading = _without_ringing(_spreading(x, degrees, spread_share / 2)[: span + 1], int(degrees[0]))
-    n = np.arange(span + 1)
+    spreading = _without_ringing(_spreading(x, degrees, spread_share / 2)[: length + 1], int(degrees[0]))
+    n = np.arange(length + 1)
     matrix = spreading + scipy.sparse.csr_array((1 - spread_share[::2], (n, 2 * n)))
     for _ in range(differences):  # a coarse difference is the sum of two fine ones
         matrix = matrix + matrix @ scipy.sparse.eye_array(len(x), k=-1)

@@ -14,7 +14,8 @@ from .._support import checks
 from .._support.checks import Array
 
 REFINEMENT = 16  # how much finer each auxiliary run is than the last
-_SMALLEST_POWER = 1e-250
+_SMALLEST_POWER = 1e-250  # of a step, which leaves room for the sizes of f and y
+_PROBE_SHARES = np.array([1e-18, 0.137, 0.382, 0.708, 1.0])  # of the span; uneven, so that no period hides a change
 
 
 class Grid(NamedTuple):
@@ -30,7 +31,7 @@ class Grid(NamedTuple):
 
     def probe_times(self) -> Array:
         """A few times at which to recognise a user's function."""
-        return self.time(np.unique(np.ceil(self.steps * np.array([1e-18, 0.137, 0.382, 0.708, 1.0]))))
+        return self.time(np.unique(np.ceil(self.steps * _PROBE_SHARES)))
 
     def finer(self, steps: int) -> "Grid":
         """The first `steps` steps of this grid, refined."""

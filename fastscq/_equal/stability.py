@@ -21,8 +21,11 @@ from .operator import derivative_terms
 from .settings import Grid
 
 _MARGIN = np.exp([1e-3j, -1e-3j])  # a mode this near to a boundary is not judged
-_RESOLVED = 0.02  # of a time scale
-_SHIFTS = np.arange(-20, 21) / 20
+_RESOLVED = 0.02  # of a time scale: a step this short follows the mode as it does a constant
+_STANDING = 1e-10  # rate times h^order, below which a mode does not move in any run
+_ANGLE_ERROR = 1e-6  # of a traced boundary
+_SHIFTS = np.arange(-20, 21) / 20  # that may be advised
+_MOST_DOUBLINGS = 30  # of the steps, in the search for advice
 
 
 @functools.lru_cache(maxsize=64)
@@ -62,7 +65,9 @@ class Discretisation:
     @property
     def is_a_stable(self) -> bool:
         orders = [order for order, _ in self.operator.derivatives]
-        return all(stable_angle(self.scheme, order, self.form) > math.pi * (1 - order / 2) - 1e-6 for order in orders)
+        return all(
+            stable_angle(self.scheme, order, self.form) > math.pi * (1 - order / 2) - _ANGLE_ERROR for order in orders
+        )
 
     @property
     def safe_angle(self) -> float:
@@ -97,20 +102,22 @@ def _better_steps(method: Discretisation, rates: Array, grid: Grid) -> list[str]
     def works(steps: int) -> bool:
         return method.is_stable(rates, grid.h * grid.steps / steps)
 
-    enough = next((grid.steps << k for k in range(1, 31) if works(grid.steps << k)), None)
+    doubled = (grid.steps << k for k in range(1, _MOST_DOUBLINGS + 1))
+    enough = next(filter(works, doubled), None)
     if enough is None:
         return []
-    return [f"steps={next(n for n in (math.ceil(enough * eighths / 8) for eighths in range(5, 9)) if works(n))}"]
+    nearer = (math.ceil(enough * eighths / 8) for eighths in range(5, 9))  # half as many did not work
+    return [f"steps={next(filter(works, nearer))}"]
 
 
 def _better_scheme(method: Discretisation, rates: Array, h: float) -> list[str]:
     scheme: Any = method.scheme
-    for shift in (
-        sorted(_SHIFTS.tolist(), key=lambda shift: abs(shift - scheme.shift)) if hasattr(scheme, "shift") else ()
-    ):
-        with contextlib.suppress(ValueError):
-            if dataclasses.replace(method, scheme=dataclasses.replace(scheme, shift=shift)).is_stable(rates, h):
-                return [f"shift={shift:g}"]
+    if hasattr(scheme, "shift"):
+        for shift in sorted(_SHIFTS.tolist(), key=lambda shift: abs(shift - scheme.shift)):
+            with contextlib.suppress(ValueError):
+                shifted = dataclasses.replace(scheme, shift=shift)
+                if dataclasses.replace(method, scheme=shifted).is_stable(rates, h):
+                    return [f"shift={shift:g}"]
     return ["scheme=fs.BDF(2) with no shift"]
 
 
@@ -122,7 +129,7 @@ def instability(method: Discretisation, grid: Grid, rates: Array, h: float, when
         order, coefficient = method.operator.order, method.operator.coefficient
         may_decay = np.abs(np.angle(rates / coefficient)) > math.pi * order / 2
         is_outside = np.abs(np.angle(-rates)) >= method.safe_angle
-        rates = rates[may_decay & is_outside & (np.abs(rates) * h**order > 1e-10)]
+        rates = rates[may_decay & is_outside & (np.abs(rates) * h**order > _STANDING)]
     if not len(rates) or method.is_stable(rates, h):
         return ""
     # The trapezoidal rule is stable exactly where the equation is.
@@ -142,8 +149,9 @@ def instability(method: Discretisation, grid: Grid, rates: Array, h: float, when
 
 def warn_if_unstable(method: Discretisation, grid: Grid, find_rates: Callable[[], Array]) -> None:
     """The rates, the eigenvalues of the right-hand side, are found only if the scheme may fail."""
-    message = "" if method.is_a_stable else instability(method, grid, find_rates(), grid.h)
-    if message:
+    if method.is_a_stable:
+        return
+    if message := instability(method, grid, find_rates(), grid.h):
         warn(message, StabilityWarning)
 
 

@@ -22,7 +22,10 @@ from .settings import Grid
 
 STEP, STOP = 0, 1  # the entries of a stepper's `control`
 _START_ARRAYS = ("signal", "interpolated", "states")
-_FEWEST_EARLY, _MOST_EARLY, _FADED = 16, 128, 1e-4
+_FEWEST_EARLY = 16  # steps, after which a polynomial follows t^alpha to about 1e-5
+_MOST_EARLY = 128  # steps, which bounds the cost of the finer run
+_FADED = 1e-4  # of a transient
+_UNDAMPED = 0.999  # a mode that keeps this much in a step is not waited for
 
 
 @kernel(inline=True)
@@ -39,7 +42,8 @@ class Stepper:
     start: Start
 
     def __init__(self, grid: Grid, operator: Operator) -> None:
-        self.grid, self.operator, self.rule, self.width = grid, operator, operator.rule, len(operator.lead)
+        self.grid, self.operator = grid, operator
+        self.rule, self.width = operator.rule, len(operator.lead)
         self.interpolation: Interpolation = new_interpolation(self.rule, self.width)
         self.is_shifted = len(self.interpolation.pending) > 0
         self.control = np.zeros(2, np.int64)
@@ -99,11 +103,11 @@ class Stepper:
             return 0, False
         # The rule's own transient must have faded, and that of stiff modes, which follow the interpolation's roots.
         slowest = slowest_root(self.rule.shift, order)
-        stiff = math.log(_FADED, slowest) if slowest < 0.999 else 0
+        stiff = math.log(_FADED, slowest) if slowest < _UNDAMPED else 0
         transient = transient_length(generating_function(self.rule), _FADED)
         settled = min(max(_FEWEST_EARLY, transient, math.ceil(stiff)), _MOST_EARLY)
         is_short = self.grid.steps < 2 * order  # then the last step is early too
-        count = min(settled, self.grid.steps + is_short)
+        count = min(settled, self.grid.steps + 1 if is_short else self.grid.steps)
         if name != corrections.FIRST_STEPS:
             return count, False
         shift = self.rule.shift if self.form == "derivative" else 0.0
@@ -121,16 +125,14 @@ class Stepper:
     def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         name, terms, interpolation = fields["plan"]
         plan = Plan(name, [tuple(exponents) for exponents in terms], tuple(interpolation))
-        if not all(
-            -1 < sigma <= 2 * MAX_ORDER for exponents in (*plan.terms, plan.interpolation) for sigma in exponents
-        ):
+        exponents = [sigma for own in (*plan.terms, plan.interpolation) for sigma in own]
+        if not all(-1 < sigma <= 2 * MAX_ORDER for sigma in exponents):
             raise ValueError("its exponents are out of range")
-        start = Start(plan, *(arrays[f"start.{name}"] for name in _START_ARRAYS))
-        step, shape = fields["step"], (len(start.states), self.width)
-        if (
-            any(rows.shape != shape or rows.dtype != float for rows in (start.signal, start.interpolated, start.states))
-            or not 0 < shape[0] - 1 <= step <= self.grid.steps
-        ):
+        tables = [arrays[f"start.{name}"] for name in _START_ARRAYS]
+        start = Start(plan, *tables)
+        step, rows = fields["step"], len(start.states)
+        are_alike = all(table.shape == (rows, self.width) and table.dtype == float for table in tables)
+        if not (are_alike and 0 < rows - 1 <= step <= self.grid.steps):
             raise ValueError("its first steps do not match the problem")
         self.begin(start)
         if self.step < self.grid.steps:

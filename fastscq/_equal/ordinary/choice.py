@@ -22,12 +22,15 @@ class StartingStepper(OdeStepper):
         correction, terms = self.problem.settings.correction, self.operator.terms
         if correction == "first-steps":
             return Plan(corrections.FIRST_STEPS, [()] * len(terms))
-        needs_f = self.is_shifted or (self.is_integral and correction is not None)
-        exists = not needs_f or bool(np.isfinite(slope_at_start(self)).all())
         if correction is None:
-            holds_f = self.is_shifted and not self.is_integral and exists
+            # A shift interpolates f, and so reaches back to its value at t0.
+            holds_f = self.is_shifted and not self.is_integral and self._f_exists()
             return Plan(corrections.NONE, [()] * len(terms), (0.0,) if holds_f else ())
-        return requested_plan(correction, terms, self.is_integral, self.is_shifted, self.equation.is_volterra, exists)
+        f_exists = self._f_exists() if self.is_shifted or self.is_integral else True  # else f is not asked at t0
+        return requested_plan(correction, terms, self.is_integral, self.is_shifted, self.equation.is_volterra, f_exists)
+
+    def _f_exists(self) -> bool:
+        return bool(np.isfinite(slope_at_start(self)).all())
 
     def early_steps(self) -> tuple[int, bool]:
         count, is_poor = super().early_steps()

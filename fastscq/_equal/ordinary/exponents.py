@@ -7,28 +7,31 @@ from ..._rules.starting import condition
 from ..corrections import STARTING_WEIGHTS, Plan
 from ..operator import Term
 
-_CLOSE_POWER = 0.023
+_SAME_POWER = 1e-9  # powers this near differ only by rounding
+_CLOSE_POWER = 0.023  # one this near may stand for another; not round, so that no round input lies on it
 _CONSTANT_AFTER_START = 1e-30  # the power 0, read from step 1 on
-_ADDED_CONDITION = 1e8
+_WORST_CONDITION = 1e8  # up to which powers are added to the named ones: half the digits of the first values
 
 
 @functools.lru_cache(maxsize=256)
-def _extended(required: tuple[float, ...], optional: tuple[float, ...], limit: float) -> tuple[float, ...]:
+def _extended(required: tuple[float, ...], optional: tuple[float, ...]) -> tuple[float, ...]:
     """`required`, and the lowest of `optional` for as long as the samples can tell them apart."""
     chosen = required
     for sigma in sorted(optional):
-        if all(abs(sigma - other) > 1e-9 for other in chosen):
-            if condition((*chosen, sigma)) <= limit:
+        if all(abs(sigma - other) > _SAME_POWER for other in chosen):
+            if condition((*chosen, sigma)) <= _WORST_CONDITION:
                 chosen = (*chosen, sigma)
             elif all(abs(sigma - other) > _CLOSE_POWER for other in chosen):  # else its neighbour stands for it
                 break
     return tuple(sorted(chosen))
 
 
-def _leading_orders(terms: Sequence[Term]) -> list[float]:
-    """For each term, the highest order on its columns."""
+def _leading_orders(terms: Sequence[Term]) -> set[float]:
+    """The highest order on each range of columns."""
     leading: dict[range, float] = {}
-    return [leading.setdefault(term.columns, abs(term.rule.alpha)) for term in terms]
+    for term in terms:
+        leading.setdefault(term.columns, abs(term.rule.alpha))
+    return set(leading.values())
 
 
 def requested_plan(
@@ -37,21 +40,22 @@ def requested_plan(
     is_integral: bool,
     is_shifted: bool,
     is_volterra: bool,
-    exists: bool,
+    f_exists: bool,
 ) -> Plan:
     """`exponents` are the solution's. f has them too, with 0 and, in a differential equation, each less the order.
 
-    `exists` says whether f does at t0. A power below the order needs an f that does not.
+    A power below the order needs an f that does not exist at t0.
     """
-    leading, positive = set(_leading_orders(terms)), tuple(sigma for sigma in exponents if sigma > 0)
+    leading = _leading_orders(terms)
+    positive = tuple(sigma for sigma in exponents if sigma > 0)
     lowered = tuple(sigma - top for sigma in positive for top in leading if sigma > top)
-    singular = [sigma - min(leading) for sigma in positive if -1 < sigma - min(leading) < -1e-9]
-    if exists and (is_volterra or not singular):
-        slopes = _extended((0.0, *positive), () if is_volterra else lowered, _ADDED_CONDITION)
+    singular = [sigma - min(leading) for sigma in positive if -1 < sigma - min(leading) < -_SAME_POWER]
+    if f_exists and (is_volterra or not singular):
+        slopes = _extended((0.0, *positive), () if is_volterra else lowered)
     else:
-        slopes = _extended((*singular, _CONSTANT_AFTER_START), (*positive, *lowered), _ADDED_CONDITION)
+        slopes = _extended((*singular, _CONSTANT_AFTER_START), (*positive, *lowered))
     if not is_integral:
         return Plan(STARTING_WEIGHTS, [positive] * len(terms), slopes if is_shifted else ())
     if is_volterra:  # only y - g is interpolated
-        positive = _extended((), tuple(sigma + top for sigma in slopes for top in leading), _ADDED_CONDITION)
+        positive = _extended((), tuple(sigma + top for sigma in slopes for top in leading))
     return Plan(STARTING_WEIGHTS, [slopes] * len(terms), positive if is_shifted else ())

@@ -20,9 +20,11 @@ from ..corrections import taylor_in_steps
 from ..operator import Operator, Term, constant_orders, derivative_terms
 from ..settings import Grid, Settings
 from ..stability import Discretisation, sector_of_powers, stable_angle
-from .watch import Watch
+from .jacobian import JacobianFunction
+from .monitor import StabilityMonitor
 
 _NEARLY_ONE = 1 - 3.3e-5  # an order above this takes the form of order 1, so that no result jumps at 1 itself
+_ANGLE_DIGITS = 3  # of a traced stability angle
 
 
 @functools.lru_cache(maxsize=64)
@@ -42,11 +44,8 @@ def _better_form(scheme: Scheme, orders: frozenset[float]) -> str:
             if form == "integral" and not all(rule.interpolation_weights()[0] for rule in rules):
                 continue
             stable = all(has_stable_weights(generating_function(rule)) for rule in rules)
-            merits[form] = (
-                stable,
-                round(min(stable_angle(scheme, order, form) for order in orders), 3),
-                form == preferred,
-            )
+            angle = min(stable_angle(scheme, order, form) for order in orders)
+            merits[form] = stable, round(angle, _ANGLE_DIGITS), form == preferred
     return max(merits, key=merits.__getitem__, default="derivative")
 
 
@@ -59,12 +58,15 @@ def _stored_form(checkpoint: str | None) -> str | None:
 
 
 def chosen_form(form: Any, scheme: Scheme, blocks: Sequence[Block], checkpoint: str | None) -> str:
-    is_sum, orders = constant_orders(blocks[0]).is_sum, frozenset(block.operator.order for block in blocks)
-    if form is None and is_sum:
-        return "derivative"
+    is_sum = constant_orders(blocks[0]).is_sum
+    orders = frozenset(block.operator.order for block in blocks)
     if form is None:
-        is_nearly_one = _NEARLY_ONE <= max(orders) < 1  # where a checkpoint of format 1 has the other default
-        return (is_nearly_one and _stored_form(checkpoint)) or _better_form(scheme, orders)
+        if is_sum:
+            return "derivative"
+        # Just below order 1, a checkpoint of format 1 has the other default.
+        if _NEARLY_ONE <= max(orders) < 1 and (stored := _stored_form(checkpoint)):
+            return stored
+        return _better_form(scheme, orders)
     if checks.choice("form", form, FORMS) == "integral" and is_sum:
         raise ValueError(
             "form='integral' inverts one derivative, so it has no meaning for a MultiTerm of several; "
@@ -90,31 +92,38 @@ class OdeProblem:
         blocks = [
             (Discretisation(settings.scheme, operator, self.form), np.array(part)) for operator, part in columns.items()
         ]
-        self.watch = Watch(equation, blocks, settings.grid)
+        self.jacobian = JacobianFunction(equation)
+        self.monitor = StabilityMonitor(equation, self.jacobian, blocks, settings.grid)
 
     def new_operator(self, grid: Grid, history: str) -> Operator:
-        taylor = taylor_in_steps(self.equation.derivatives[: 0 if self.form == "integral" else None], grid.h)
+        derivatives = self.equation.derivatives
+        taylor = taylor_in_steps(derivatives[:0] if self.form == "integral" else derivatives, grid.h)
         return Operator(self.terms, taylor, grid, history, self.settings.tol)
 
     def linearise_start(self, gain: Array) -> None:
-        if not self.first_jacobian.size:
-            pattern, t = self.watch.pattern, self.settings.grid.time(1)
-            self.first_jacobian = values = self.watch.jacobian(t, self.equation.derivatives[0], gain)
-            self.equation.counts[1] += 1
-            centres = values[pattern.diagonal]
-            radii = np.bincount(pattern.rows, np.abs(values)) - np.abs(centres)
-            self._rate_bounds = float((centres - radii).min()), float((centres + radii).max())
-            self.fastest_rate = max(map(abs, self._rate_bounds))
+        """Find the Jacobian at y0 and Gershgorin's bounds on its rates, once for all grids."""
+        if self.first_jacobian.size:
+            return
+        pattern = self.jacobian.pattern
+        self.first_jacobian = self.jacobian(self.settings.grid.time(1), self.equation.derivatives[0], gain)
+        self.equation.counts[1] += 1
+        centres = self.first_jacobian[pattern.diagonal]
+        radii = np.bincount(pattern.rows, np.abs(self.first_jacobian)) - np.abs(centres)
+        self._rate_bounds = float((centres - radii).min()), float((centres + radii).max())
+        self.fastest_rate = max(map(abs, self._rate_bounds))
 
     def may_fold(self, gain: Array) -> bool:
         """Whether Gershgorin's discs at y0 leave room for a mode that outgrows the step."""
         lowest, highest = self._rate_bounds
-        least, most = (gain.item(0),) * 2 if len(self.equation.blocks) == 1 else (gain.min(), gain.max())
+        if len(self.equation.blocks) == 1:  # all gains are alike, and a short run would notice the search
+            least = most = gain.item(0)
+        else:
+            least, most = gain.min(), gain.max()
         return max(least * lowest, most * highest) >= 1
 
     def sensitivity(self, change: Array) -> Array:
         """How much f may change, near y0, if the state changes by so much."""
-        pattern = self.watch.pattern
+        pattern = self.jacobian.pattern
         return np.bincount(pattern.rows, np.abs(self.first_jacobian * change[pattern.columns]))
 
     def _terms(self, block: Block) -> list[Term]:

@@ -23,49 +23,53 @@ from .start import frozen_start
 from .stepper import OdeStepper
 
 _SHARE = 8  # the start covers one in so many steps
-_SHORTEST_SPAN = 24  # the restriction then errs by about 1e-8
-# From this span on it errs by under 1e-10, so a short run gives a larger share of its steps to come near.
-_CLEAN_SPAN, _SHARE_IF_SHORT = 56, 4
-_FEW_DIFFERENCES, _SPAN_PER_DIFFERENCE = 3, 16  # it needs more room if it acts on higher differences than these
-_AMPLE_SPAN = 128  # the steps then err by less than interpolating between early ones does
-_LONGEST_SPAN = 1024  # so that memory stays flat, and the start is a small part of a long run
-_MOST_VALUES = 2**20  # span times width, which takes about 75 MB; but any system may have an ample span
-_WIDE = 16  # unknowns; for fewer, a direct history is about the fastest over any span
+_LEAST_LENGTH = 24  # the restriction then errs by about 1e-8
+# From this length on it errs by under 1e-10, so a short run gives a larger share of its steps to come near.
+_CLEAN_LENGTH, _SHARE_IF_SHORT = 56, 4
+_FEW_DIFFERENCES, _LENGTH_PER_DIFFERENCE = 3, 16  # it needs more room if it acts on higher differences than these
+_AMPLE_LENGTH = 128  # the steps then err by less than interpolating between early ones does
+_GREATEST_LENGTH = 1024  # so that memory stays flat, and the start is a small part of a long run
+_MOST_VALUES = 2**20  # length times width, which takes about 75 MB; but any system may have an ample length
+_TABLES, _TABLES_IF_SHIFTED = 9, 11  # of length rows each, with the history and the copies on the way
+_WIDE = 16  # unknowns; for fewer, a direct history is about the fastest over any length
 
 
-def _span(steps: int, width: int, differences: int) -> int:
+def _start_length(steps: int, width: int, differences: int) -> int:
     """How many of the run's steps the start covers. Each finer level takes as many."""
-    wanted = max(steps // _SHARE, min(steps // _SHARE_IF_SHORT, _CLEAN_SPAN), _SHORTEST_SPAN)
+    wanted = max(steps // _SHARE, min(steps // _SHARE_IF_SHORT, _CLEAN_LENGTH), _LEAST_LENGTH)
     if differences > _FEW_DIFFERENCES:
-        wanted = max(wanted, min(_SPAN_PER_DIFFERENCE * differences, _AMPLE_SPAN))
-    affordable = max(_MOST_VALUES // width, _AMPLE_SPAN)
-    return min(wanted, affordable, _LONGEST_SPAN)
+        wanted = max(wanted, min(_LENGTH_PER_DIFFERENCE * differences, _AMPLE_LENGTH))
+    affordable = max(_MOST_VALUES // width, _AMPLE_LENGTH)
+    return min(wanted, affordable, _GREATEST_LENGTH)
 
 
-def _finer(grid: Grid, level: int, span: int) -> Grid:
-    h, steps = math.ldexp(grid.h, -level), min(2 * span, grid.steps << level)
-    return Grid(grid.start, grid.end if steps == grid.steps << level else grid.start + steps * h, h, steps)
+def _level_grid(grid: Grid, level: int, length: int) -> Grid:
+    h, whole_run = math.ldexp(grid.h, -level), grid.steps << level
+    if whole_run <= 2 * length:
+        return Grid(grid.start, grid.end, h, whole_run)
+    return Grid(grid.start, grid.start + 2 * length * h, h, 2 * length)
 
 
 class _Level:
     """The steps on one grid. Its tables serve all levels in turn."""
 
-    def __init__(self, stepper: OdeStepper, scratch: Operator, span: int) -> None:
+    def __init__(self, stepper: OdeStepper, scratch: Operator, length: int) -> None:
         width = stepper.width
         require_memory(
-            8 * width * span * (9 + 2 * stepper.is_shifted),
+            8 * width * length * (_TABLES_IF_SHIFTED if stepper.is_shifted else _TABLES),
             f"the finer first steps of {width} unknowns",
             "use correction='first-steps', or leave steps out for error control",
         )
         self._stepper, self._width = stepper, width
         self.plan = Plan(corrections.REFINED, [()] * len(scratch.terms))
-        self._trace = np.zeros((2 * span + 1, width * (1 + stepper.is_shifted)))
-        self._unknowns, self._interpolated = self._trace[:, :width], self._trace[::2, width:]
-        self._restriction = restriction(finite_order(stepper.rule), span, len(scratch.taylor))
-        self.states = np.zeros((span + 1, width))  # at every second step
-        self._slots = np.full(2 * span + 1, -1)
-        self._slots[::2] = np.arange(span + 1)
-        self._zeros = np.zeros((span + 1, width))
+        self._trace = np.zeros((2 * length + 1, 2 * width if stepper.is_shifted else width))
+        self._unknowns = self._trace[:, :width]
+        self._interpolated = self._trace[::2, width:]
+        self._restriction = restriction(finite_order(stepper.rule), length, len(scratch.taylor))
+        self.states = np.zeros((length + 1, width))  # at every second step
+        self._slots = np.full(2 * length + 1, -1)
+        self._slots[::2] = np.arange(length + 1)
+        self._zeros = np.zeros((length + 1, width))
 
     def run(self, start: Start) -> None:
         stepper, first = self._stepper, len(start.states)
@@ -95,18 +99,21 @@ def refined_start(stepper: OdeStepper) -> Start:
     """The first steps, or all of a few. The stepper is left on its own grid."""
     grid, operator = stepper.grid, stepper.operator
     # The short run for early outputs must be about as accurate as the run that it serves.
-    steps = max(grid.steps, min(stepper.problem.settings.grid.steps, _SHARE * _AMPLE_SPAN))
+    steps = max(grid.steps, min(stepper.problem.settings.grid.steps, _SHARE * _AMPLE_LENGTH))
     levels, slope = finest_level(stepper, steps)
-    span = _span(steps, stepper.width, len(operator.taylor))
+    length = _start_length(steps, stepper.width, len(operator.taylor))
     history = stepper.problem.settings.history if stepper.width >= _WIDE else "direct"
-    scratch = stepper.problem.new_operator(grid._replace(steps=2 * span), history)
-    tables, start = _Level(stepper, scratch, span), None
+    scratch = stepper.problem.new_operator(grid._replace(steps=2 * length), history)
+    tables = _Level(stepper, scratch, length)
+    start = None
     try:
         for level in range(levels, 0, -1):
-            fine = _finer(grid, level, span)
+            fine = _level_grid(grid, level, length)
             scratch.clear()
-            stepper.move_to(fine, scratch, watched_from=span + span // 4)  # the restriction disturbs the first steps
-            start = start or frozen_start(stepper, tables.plan, slope)
+            # The restriction disturbs the first steps, which would look like an instability.
+            stepper.move_to(fine, scratch, judged_from=length + length // 4)
+            if start is None:
+                start = frozen_start(stepper, tables.plan, slope)
             tables.run(start)
             if fine.steps == grid.steps << level:
                 states = tables.whole_steps(level)

@@ -21,6 +21,7 @@ from .roots import Continuation
 from .stepper import OdeStepper
 
 _START_TOL = 1e-14  # starting weights amplify what the iteration leaves
+_BYTES_PER_ENTRY = 100  # of the joint matrix: its indices, values and factors
 
 
 def slope_at_start(stepper: OdeStepper) -> Array:
@@ -57,7 +58,7 @@ def _joint_pattern(pattern: Pattern, steps: int) -> tuple[Pattern, Array, Array,
     With it come, for each of its entries, the entry of `pattern`, the step of its row and the step of its column.
     """
     require_memory(
-        100 * len(pattern.rows) * steps**2,
+        _BYTES_PER_ENTRY * len(pattern.rows) * steps**2,
         f"solving {steps} steps of {pattern.size} unknowns together",
         "use fewer exponents in correction, or give jac_sparsity",
     )
@@ -72,15 +73,17 @@ def _joint_pattern(pattern: Pattern, steps: int) -> tuple[Pattern, Array, Array,
 _small_joint_pattern = functools.lru_cache(maxsize=32)(_joint_pattern)
 
 
-class _Together:
+class _CoupledSteps:
     """U[i, n] = sum_j coupling[i, n, j] f(times[j], base[:, j] + U[:, j])[i], as one equation for Newton's method."""
 
     def __init__(self, stepper: OdeStepper, times: Array, coupling: Array) -> None:
         self._equation, self._times, self._coupling = stepper.equation, times.tolist(), coupling
-        self._watch, self._gain = stepper.problem.watch, stepper.gain
-        pattern = self._watch.pattern
-        is_shared = pattern.is_dense and pattern.size <= newton.NARROW
-        joint = (_small_joint_pattern if is_shared else _joint_pattern)(pattern, len(times))
+        self._jacobian, self._gain = stepper.problem.jacobian, stepper.gain
+        pattern = self._jacobian.pattern
+        if pattern.is_dense and pattern.size <= newton.NARROW:
+            joint = _small_joint_pattern(pattern, len(times))
+        else:
+            joint = _joint_pattern(pattern, len(times))
         self.pattern, self._entries, row_steps, self._column_steps = joint
         self._factors = coupling[pattern.rows[self._entries], row_steps, self._column_steps]
         self.point, self.value = np.zeros((2, stepper.width, len(times)))
@@ -94,7 +97,7 @@ class _Together:
 
     def linearise(self) -> None:
         states = self.work[STATE].reshape(self.point.shape)
-        blocks = np.array([self._watch.jacobian(t, states[:, j], self._gain) for j, t in enumerate(self._times)])
+        blocks = np.array([self._jacobian(t, states[:, j], self._gain) for j, t in enumerate(self._times)])
         self._equation.counts[1] += len(blocks)
         self.values[:] = self._factors * blocks[self._column_steps, self._entries]
 
@@ -114,7 +117,7 @@ class _Together:
         return frame.outcome, frame.work[newton.NEXT].reshape(self.point.shape).T
 
 
-class _FirstSteps:
+class _StartSystem:
     """The equations of the first steps, as y = base + coupling f(y). Rows are steps."""
 
     def __init__(self, stepper: OdeStepper, plan: Plan) -> None:
@@ -122,12 +125,13 @@ class _FirstSteps:
         steps = stepper.operator.start_length(plan)
         n = np.arange(steps + 1)
         self.times, self.free = stepper.grid.time(n), stepper.free_terms(n)
-        self._slopes, self._hidden, self._deviations = np.zeros((3, steps + 1, stepper.width))
+        # f, what the first-steps correction adds to it, and y less its free term
+        self._slopes, self._added, self._deviations = np.zeros((3, steps + 1, stepper.width))
         if any(0 in exponents for exponents in (*plan.terms, plan.interpolation)):
             self._slopes[0] = slope_at_start(stepper)
         matrices, known = stepper.operator.start_system(plan, steps)
         if plan.name == corrections.FIRST_STEPS and stepper.is_integral:
-            self._hidden[1:] = _first_steps_terms(stepper, self.times, self.free)
+            self._added[1:] = _first_steps_terms(stepper, self.times, self.free)
         elif plan.name == corrections.FIRST_STEPS:
             known -= _first_steps_terms(stepper, self.times, self.free)
 
@@ -141,9 +145,9 @@ class _FirstSteps:
             response = inverse @ on_f
             coupling[part] = response[:, 1:]
             self._unforced[:, part] = -inverse @ known[:, part]
-            self._deviations[1:, part] = response @ (self._slopes + self._hidden)[:, part]
+            self._deviations[1:, part] = response @ (self._slopes + self._added)[:, part]
         self.base = self.free[1:] + self._deviations[1:] + self._unforced
-        self.together = _Together(stepper, self.times[1:], coupling)
+        self.coupled = _CoupledSteps(stepper, self.times[1:], coupling)
 
     def _inverse(self, matrix: Array) -> Array:
         stepper = self._stepper
@@ -159,16 +163,16 @@ class _FirstSteps:
         states = self.free + deviations
         slopes[1:] = [equation.slope(t, y) for t, y in zip(self.times[1:], states[1:], strict=True)]
         if self._stepper.is_integral:
-            return Start(self._plan, slopes + self._hidden, deviations, states)
+            return Start(self._plan, slopes + self._added, deviations, states)
         return Start(self._plan, deviations, slopes, states)
 
 
 def solved_start(stepper: OdeStepper, plan: Plan) -> Start:
-    steps = _FirstSteps(stepper, plan)
-    outcome, change = steps.together.solve(steps.base, steps.free[1:])
+    system = _StartSystem(stepper, plan)
+    outcome, change = system.coupled.solve(system.base, system.free[1:])
     if outcome != newton.SOLVED:
-        raise stepper.failure(outcome, 1, steps.free[1])
-    return steps.start(change)
+        raise stepper.failure(outcome, 1, system.free[1])
+    return system.start(change)
 
 
 def frozen_start(stepper: OdeStepper, plan: Plan, slope: Array) -> Start:

@@ -21,7 +21,6 @@ from ..stepper import Stepper
 from . import loop, newton, review
 from .problem import OdeProblem
 from .roots import Continuation
-from .watch import Watch
 
 _FAILURES = {
     newton.NOT_FINITE: (
@@ -39,7 +38,8 @@ _FAILURES = {
     ),
 }
 _NO_ROWS = np.zeros((0, 0))
-_FIRST_DEGREE = 4
+_FIRST_DEGREE = 4  # of the prediction after a start
+_STATES_PER_DEGREE = 4  # a short start is too rough for more
 _STORED_ROWS = 24  # of a refined start; enough to prime any scheme and order
 
 
@@ -50,21 +50,24 @@ def _first_rows(degree: int) -> Array:
     return np.array([np.zeros(degree + 1), trend[0], np.sum(trend, axis=0), *trend])
 
 
-class _Watcher:
-    """Two hooks of a review, of which it holds only parts."""
+class _MonitorHooks:
+    """Two hooks of a review. They hold only parts of it, so that no circle keeps it alive."""
 
-    def __init__(self, watch: Watch, frame: review.Review) -> None:
-        self._watch, self._newton, self._step = watch, frame.newton, frame.cell("step")
+    def __init__(self, problem: OdeProblem, frame: review.Review) -> None:
+        self._monitor, self._jacobian = problem.monitor, problem.jacobian
+        self._newton, self._step = frame.newton, frame.cell("step")
         self._state, self._prediction = frame.chord[review.ROOT], frame.rows[review.TREND]
-        self.h, self.first_step = 0.0, 0
+        self.h = 0.0
+        self.first_step = 0  # at which stability is judged
 
     def growth(self) -> None:
-        self._watch.judge_growth(self._newton.t, self._state, self._newton.work[newton.GAIN])
+        self._monitor.judge_growth(self._newton.t, self._state, self._newton.work[newton.GAIN])
 
     def stability(self) -> None:
-        watch, t, gain = self._watch, self._newton.t, self._newton.work[newton.GAIN]
-        if watch.is_needed and self._step[0] >= self.first_step:
-            watch.judge(watch.jacobian(t, self._state, gain), self.h, gain, t, self._state - self._prediction)
+        if self._monitor.is_needed and self._step[0] >= self.first_step:
+            t, gain = self._newton.t, self._newton.work[newton.GAIN]
+            miss = self._state - self._prediction
+            self._monitor.judge(self._jacobian(t, self._state, gain), self.h, gain, t, miss)
 
 
 class OdeStepper(Stepper):
@@ -77,19 +80,19 @@ class OdeStepper(Stepper):
                 f"with a shift of {self.rule.shift:g}, a step of the integral form does not hold the newest state; "
                 "use another shift, or the derivative form"
             )
-        equation, linearisation = self.equation, self.equation.linearisation
+        equation, jacobian = self.equation, problem.jacobian
         self.newton = newton.new_newton(
-            equation.f.frame, problem.watch.frame, linearisation.pattern, problem.settings.tol, equation.counts
+            equation.f.frame, jacobian.frame, jacobian.pattern, problem.settings.tol, equation.counts
         )
         self.gain = self.newton.work[newton.GAIN]
         self._review = review.new_review(self.newton, grid.steps)
         self._continuation = Continuation(self._review, equation.require_repeatable)
         self._review.follow = Hook(self._continuation)
-        self._watcher = _Watcher(problem.watch, self._review)
-        if problem.watch.is_needed:
-            self._review.watch = Hook(self._watcher.stability)
+        self._hooks = _MonitorHooks(problem, self._review)
+        if problem.monitor.is_needed:
+            self._review.watch = Hook(self._hooks.stability)
         if self.width > 1:
-            self._review.watch_growth = Hook(self._watcher.growth)
+            self._review.watch_growth = Hook(self._hooks.growth)
         self.taylor = equation.derivatives.copy()
         self._loop = self._new_loop()
         self._kernel, self._narrow = loop.kernel_for(self.width)
@@ -117,14 +120,16 @@ class OdeStepper(Stepper):
         return frame
 
     def _attach(self, operator: Operator) -> None:
-        frame, state, self.operator = self._loop, operator.state, operator
-        frame.operator, frame.kept, frame.trace = state, _NO_ROWS, _NO_ROWS
+        self.operator = operator
+        frame, state = self._loop, operator.state
+        frame.operator = state
+        frame.kept = frame.trace = _NO_ROWS
         if len(operator.terms) > 1 or not self._narrow:
             frame.open, frame.close = Hook(loop.open_terms, state), Hook(loop.close_terms, state)
 
-    def move_to(self, grid: Grid, operator: Operator, watched_from: int = 0) -> None:
+    def move_to(self, grid: Grid, operator: Operator, judged_from: int = 0) -> None:
         """Take up another grid from the same t0, with an operator whose histories are empty. `begin` comes next."""
-        self._watcher.h, self._watcher.first_step = grid.h, watched_from
+        self._hooks.h, self._hooks.first_step = grid.h, judged_from
         frame = self._loop
         if operator is not self.operator:
             self._attach(operator)
@@ -133,7 +138,7 @@ class OdeStepper(Stepper):
         if len(self.taylor) > 1:
             frame.taylor = self.taylor = corrections.taylor_in_steps(self.equation.derivatives, grid.h)
         operator.set_step(grid.h, self.taylor[:0] if self.is_integral else self.taylor)
-        newest, inverse_gain = float(self.interpolation.weights[0]), self.newton.work[newton.INVERSE_GAIN]
+        newest = float(self.interpolation.weights[0])  # the weight of the step's own value; zero makes it explicit
         if self.is_integral:
             frame.parts[loop.WEIGHT] = 1 / newest
             np.divide(operator.lead, newest, self.gain)
@@ -141,7 +146,7 @@ class OdeStepper(Stepper):
             np.divide(-1, operator.lead, frame.parts[loop.WEIGHT])
             np.divide(newest, operator.lead, self.gain)
         if newest:
-            np.divide(1, self.gain, inverse_gain)
+            np.divide(1, self.gain, self.newton.work[newton.INVERSE_GAIN])
         self.newton.is_factored = False
 
     def free_terms(self, steps: Array) -> Array:
@@ -163,10 +168,12 @@ class OdeStepper(Stepper):
             parts += [(sequence, -row) for sequence, row in own]
             prime(self.interpolation, start.interpolated)
         self._forcing = Forcing(parts, self.width, self.grid.steps) if parts else None
-        if parts or len(self._loop.forcing):
-            self._loop.forcing = self._forcing.rows if self._forcing else _NO_ROWS
-        rows, degree = self._review.rows, min(_FIRST_DEGREE, (len(start.states) + 2) // 4)
-        np.dot(_first_rows(degree), start.states[-degree - 1 :], rows[review.PEAK : review.TREND + degree + 1])
+        if self._forcing:
+            self._loop.forcing = self._forcing.rows
+        degree = min(_FIRST_DEGREE, (len(start.states) + 2) // _STATES_PER_DEGREE)
+        self._review.rows[review.PEAK : review.TREND + degree + 1] = _first_rows(degree).dot(
+            start.states[-degree - 1 :]
+        )
         self._review.degree = degree
         self._review.alert = self._review.inspections = 0
         self._allow_lasting_growth()
@@ -206,7 +213,7 @@ class OdeStepper(Stepper):
             "is_factored": self.newton.is_factored,
             **{name: getattr(self._review, name) for name in review.LASTING},
             "false_alarms": self._continuation.false_alarms,
-            "warning": self.problem.watch.warning,
+            "warning": self.problem.monitor.warning,
         }
         return fields, arrays
 
@@ -223,19 +230,23 @@ class OdeStepper(Stepper):
         return fields, {**arrays, "review": rows, "noise": noise, "matrix": self.newton.system.values}
 
     def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        own, arrays = (fields["newton"], arrays) if "newton" in fields else self._from_format_1(arrays)
+        if "newton" in fields:
+            own = fields["newton"]
+        else:
+            own, arrays = self._from_format_1(arrays)
         super().restore(fields, arrays)
         if not 0 <= own["degree"] <= review.HIGHEST_DEGREE:
             raise ValueError("its degree of extrapolation is out of range")
         for name in review.LASTING:
             setattr(self._review, name, own[name])
-        self._continuation.false_alarms, self.newton.is_factored = int(own["false_alarms"]), False
+        self._continuation.false_alarms = int(own["false_alarms"])
+        self.newton.is_factored = False
         self.newton.guards_branch = own.get("guards_branch", self.newton.guards_branch)
         if own["is_factored"]:
             self.newton.run("factorise")
-        if own["warning"] and not self.problem.watch.warning:
-            self.problem.watch.warning = str(own["warning"])
-            warn(self.problem.watch.warning, StabilityWarning)
+        if own["warning"] and not self.problem.monitor.warning:
+            self.problem.monitor.warning = str(own["warning"])
+            warn(self.problem.monitor.warning, StabilityWarning)
 
     def _is_folded(self, jacobian: Array) -> bool:
         """Whether a mode grows so fast that a step's equation has turned over."""
@@ -250,17 +261,20 @@ class OdeStepper(Stepper):
     def _allow_lasting_growth(self) -> None:
         """A fold that appears on the way means blow-up, an error. One that is there all along may be meant."""
         problem = self.problem
-        is_lasting = problem.may_fold(self.gain) and self._is_folded(problem.first_jacobian)
-        is_lasting = is_lasting and self._is_folded(self._current_jacobian())
+        is_lasting = (
+            problem.may_fold(self.gain)
+            and self._is_folded(problem.first_jacobian)
+            and self._is_folded(self._current_jacobian())
+        )
         self.newton.guards_branch = not is_lasting
         if is_lasting and self.gain.min() > 0:
-            problem.watch.warn_of_growth(self.grid.time(self.step), self.state)
+            problem.monitor.warn_of_growth(self.grid.time(self.step), self.state)
 
     def _current_jacobian(self) -> Array:
-        return self.problem.watch.jacobian(self.grid.time(self.step), self.state, self.gain)
+        return self.problem.jacobian(self.grid.time(self.step), self.state, self.gain)
 
     def check_stability(self) -> None:
-        watch = self.problem.watch
-        if watch.is_needed:
+        monitor = self.problem.monitor
+        if monitor.is_needed:
             jacobian = self._current_jacobian() if self.step else self.problem.first_jacobian
-            watch.judge(jacobian, self.grid.h, self.gain, self.grid.time(self.step))
+            monitor.judge(jacobian, self.grid.h, self.gain, self.grid.time(self.step))

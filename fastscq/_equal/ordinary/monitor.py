@@ -4,54 +4,54 @@ import math
 
 import numpy as np
 
-from ..._equations.ordinary import jacobian as form
 from ..._equations.ordinary.equation import OrdinaryEquation
 from ..._support.checks import Array
 from ..._support.errors import StabilityWarning, warn
 from ..settings import Grid
 from ..stability import Discretisation, instability, warn_of_growth
+from .jacobian import JacobianFunction
 from .spectrum import eigenvalues, is_symmetric
 
-_NOTABLE_CHANGE = 0.02
-_FREE_ALARMS = 16
+_NOTABLE_CHANGE = 0.02  # of a row of the Jacobian; a smaller one is not worth new eigenvalues
+_FREE_ALARMS = 16  # of growth; after these, only those whose count is a square are heeded
+_NARROWEST_SECTOR = 0.01  # of stability, that holds the rates of a Jacobian which is symmetric only up to its errors
 
 
-class Watch:
-    """Its calls of f are not counted, since a resumed run makes more of them."""
+class StabilityMonitor:
+    """Warns once in a run of a scheme that is unstable, and once of growth that the steps cannot follow."""
 
-    def __init__(self, equation: OrdinaryEquation, blocks: list[tuple[Discretisation, Array]], grid: Grid) -> None:
-        self._equation, self.grid, self.pattern = equation, grid, equation.linearisation.pattern
-        self.frame = equation.linearisation.frame(equation.counts)  # Newton's method needs it only for a moment
+    def __init__(
+        self,
+        equation: OrdinaryEquation,
+        jacobian: JacobianFunction,
+        blocks: list[tuple[Discretisation, Array]],
+        grid: Grid,
+    ) -> None:
+        self._equation, self._jacobian, self._grid = equation, jacobian, grid
+        self._pattern = jacobian.pattern
         # A block of one real unknown has a real rate.
         self._blocks = [
             (method, part)
             for method, part in blocks
             if not (method.is_a_stable or (len(part) == 1 and method.safe_angle > 0))
         ]
-        self._judged = 0.0, np.zeros(0)
-        self.warning, self._has_outgrown, self._growth_alarms = "", False, 0
+        self._judged = 0.0, np.zeros(0)  # the last step and Jacobian
+        self.warning = ""
+        self._has_outgrown = False
+        self._growth_alarms = 0
 
     @property
     def is_needed(self) -> bool:
         return bool(self._blocks) and not self.warning
 
-    def jacobian(self, t: float, state: Array, gain: Array) -> Array:
-        """The values on the pattern."""
-        jacobian, slope, counts = self.frame, self._equation.f(t, state), self._equation.counts.copy()
-        jacobian.t, jacobian.reach = t, np.abs(gain * slope).max()
-        jacobian.work[form.STATE], jacobian.work[form.SLOPE] = state, slope
-        jacobian.run("form")
-        self._equation.counts[:] = counts
-        return jacobian.values.copy()
-
-    def _is_news(self, values: Array, h: float) -> bool:
+    def _has_changed(self, values: Array, h: float) -> bool:
         """Whether the last judgement, if there was one, may not hold for this Jacobian and step."""
         judged_h, judged = self._judged
-        sizes = np.bincount(self.pattern.rows, np.abs(values))
+        sizes = np.bincount(self._pattern.rows, np.abs(values))
         if len(judged):
             if all(method.is_resolved(sizes[part].max(), h) for method, part in self._blocks):
                 return False
-            changes = np.bincount(self.pattern.rows, np.abs(values - judged))
+            changes = np.bincount(self._pattern.rows, np.abs(values - judged))
             if h == judged_h and (changes <= _NOTABLE_CHANGE * sizes).all():
                 return False
         self._judged = h, values
@@ -59,14 +59,14 @@ class Watch:
 
     def judge(self, values: Array, h: float, gain: Array, t: float, hint: Array | None = None) -> None:
         """Warn, once in a run, if the scheme with this step amplifies a mode that this Jacobian damps."""
-        if not (self.is_needed and np.isfinite(values).all() and self._is_news(values, h)):
+        if not (self.is_needed and np.isfinite(values).all() and self._has_changed(values, h)):
             return
-        has_real_rates = not self.pattern.is_dense and is_symmetric(self.pattern, values)
+        has_real_rates = not self._pattern.is_dense and is_symmetric(self._pattern, values)
         for method, part in self._blocks:
-            if has_real_rates and method.safe_angle > 0.01:
+            if has_real_rates and method.safe_angle > _NARROWEST_SECTOR:
                 continue
-            rates = eigenvalues(self.pattern, values, part, gain[part[0]], hint)
-            self.warning = instability(method, self.grid, rates, h, f" at t = {t:.6g}")
+            rates = eigenvalues(self._pattern, values, part, gain[part[0]], hint)
+            self.warning = instability(method, self._grid, rates, h, f" at t = {t:.6g}")
             if self.warning:
                 warn(self.warning, StabilityWarning)
                 return
@@ -75,20 +75,19 @@ class Watch:
         if not self._has_outgrown:
             self._has_outgrown = True
             self._equation.require_repeatable(t, state)
-            warn_of_growth(self.grid.steps)
+            warn_of_growth(self._grid.steps)
 
     def judge_growth(self, t: float, state: Array, gain: Array) -> None:
-        """Warn if modes grow so fast that a step damps them. After many false alarms, only a few more are heeded."""
+        """Warn if modes grow so fast that a step damps them."""
         self._growth_alarms += 1
         is_heeded = self._growth_alarms <= _FREE_ALARMS or math.isqrt(self._growth_alarms) ** 2 == self._growth_alarms
         if self._has_outgrown or not is_heeded or gain.min() <= 0:
             return
-        values = self.jacobian(t, state, gain) * gain[self.pattern.rows]
+        values = self._jacobian(t, state, gain) * gain[self._pattern.rows]
         if np.isfinite(values).all():
-            rates = eigenvalues(self.pattern, values, np.arange(self.pattern.size), 1.0)
+            rates = eigenvalues(self._pattern, values, np.arange(self._pattern.size), 1.0)
             # Below order 1, an oscillation may have a rate with a positive real part and still fade.
-            is_growing = np.abs(np.angle(rates)) < math.pi / 2 * min(
-                block.operator.order for block in self._equation.blocks
-            )
+            lowest_order = min(block.operator.order for block in self._equation.blocks)
+            is_growing = np.abs(np.angle(rates)) < math.pi / 2 * lowest_order
             if (is_growing & (rates.real > 1)).any():
                 self.warn_of_growth(t, state)

@@ -1,0 +1,28 @@
+"""The Jacobian of f at any time and state, for what is decided outside the time loop."""
+
+import numpy as np
+
+from ..._equations.ordinary.equation import OrdinaryEquation
+from ..._equations.ordinary.jacobian import SLOPE, STATE
+from ..._support.checks import Array
+
+
+class JacobianFunction:
+    """Its calls of f are not counted, since a resumed run makes more of them."""
+
+    def __init__(self, equation: OrdinaryEquation) -> None:
+        self._equation = equation
+        self.pattern = equation.linearisation.pattern
+        self.frame = equation.linearisation.frame(equation.counts)  # Newton's method needs it only for a moment
+
+    def __call__(self, t: float, state: Array, gain: Array) -> Array:
+        """The values on the pattern. `gain` times f is about how far a step moves the state."""
+        frame, counts = self.frame, self._equation.counts.copy()
+        slope = self._equation.f(t, state)
+        frame.t = t
+        frame.reach = np.abs(gain * slope).max()
+        frame.work[STATE] = state
+        frame.work[SLOPE] = slope
+        frame.run("form")
+        self._equation.counts[:] = counts
+        return frame.values.copy()
