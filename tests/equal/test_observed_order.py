@@ -96,6 +96,27 @@ def test_100_steps_cost_at_most_1500_calls(kind, alpha):
     assert solution.y[-1] == pytest.approx(exact, abs=5e-4)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "alpha", "cap"),
+    [(fs.BDF(6), 1.5, 1e-12), (fs.BDF(6), 5.5, 1e-10), (fs.BDF(4), 7.5, 1e-12), (fs.BT(0.45), 2.6, 1e-7)],
+    ids=repr,
+)
+def test_a_rule_that_forgets_slowly_has_a_longer_start(scheme, alpha, cap):
+    options = {"args": (1.0, 0.0), "scheme": scheme, "initial_derivatives": [0.0] * int(alpha)}
+    found = fs.solve_fde(linear, alpha, (0, 1), 1.0, steps=100, **options).y[-1]
+    assert found == pytest.approx(mittag_leffler(-1.0, alpha, 1.0).real, abs=cap)
+
+
+def test_a_start_that_memory_cuts_short_warns(monkeypatch):
+    monkeypatch.setattr("fastscq._support.ram.available_bytes", lambda: 30e6)
+    monkeypatch.setattr("fastscq._support.ram._ALWAYS_FITS", 0)
+    size = 5000
+    options = {"steps": 1024, "jac": -scipy.sparse.eye_array(size), "t_eval": [1], "history": "soe"}
+    with pytest.warns(fs.AccuracyWarning, match="cover 24 steps and not 128"):
+        solution = fs.solve_fde(lambda t, y: -y, 0.5, (0, 1), np.ones(size), **options)
+    np.testing.assert_allclose(solution.y[0], erfcx(1), rtol=0, atol=1e-6)
+
+
 def test_memory_stays_flat():
     def peak(steps):
         tracemalloc.start()

@@ -25,7 +25,7 @@ def _run(kind, path=None, stop=np.inf, alpha=0.7, **options):
 
     sparsity = matrix if kind in ("band", "sparse") else None
     start = np.cos(np.arange(matrix.shape[0]))
-    return fs.solve_fde(f, alpha, (0, 0.9), start, steps=400, jac_sparsity=sparsity, checkpoint=path, **options)
+    return fs.solve_fde(f, alpha, (0, 0.9), start, steps=120, jac_sparsity=sparsity, checkpoint=path, **options)
 
 
 def _interrupted(kind, path, **options):

@@ -12,35 +12,17 @@ import numpy as np
 from ..._rules.rule import finite_order
 from ..._run.integrator import StepError
 from ..._support.checks import Array
-from ..._support.ram import require_memory
 from .. import corrections
 from ..corrections import Plan, Start
 from ..operator import Operator
 from ..restriction import restriction
 from ..settings import Grid
 from .depth import finest_level
+from .length import served_steps, start_length
 from .start import frozen_start
 from .stepper import OdeStepper
 
-_SHARE = 8  # the start covers one in so many steps
-_LEAST_LENGTH = 24  # the restriction then errs by about 1e-8
-# From this length on it errs by under 1e-10, so a short run gives a larger share of its steps to come near.
-_CLEAN_LENGTH, _SHARE_IF_SHORT = 56, 4
-_FEW_DIFFERENCES, _LENGTH_PER_DIFFERENCE = 3, 16  # it needs more room if it acts on higher differences than these
-_AMPLE_LENGTH = 128  # the steps then err by less than interpolating between early ones does
-_GREATEST_LENGTH = 1024  # so that memory stays flat, and the start is a small part of a long run
-_MOST_VALUES = 2**20  # length times width, which takes about 75 MB; but any system may have an ample length
-_TABLES, _TABLES_IF_SHIFTED = 9, 11  # of length rows each, with the history and the copies on the way
 _WIDE = 16  # unknowns; for fewer, a direct history is about the fastest over any length
-
-
-def _start_length(steps: int, width: int, differences: int) -> int:
-    """How many of the run's steps the start covers. Each finer level takes as many."""
-    wanted = max(steps // _SHARE, min(steps // _SHARE_IF_SHORT, _CLEAN_LENGTH), _LEAST_LENGTH)
-    if differences > _FEW_DIFFERENCES:
-        wanted = max(wanted, min(_LENGTH_PER_DIFFERENCE * differences, _AMPLE_LENGTH))
-    affordable = max(_MOST_VALUES // width, _AMPLE_LENGTH)
-    return min(wanted, affordable, _GREATEST_LENGTH)
 
 
 def _level_grid(grid: Grid, level: int, length: int) -> Grid:
@@ -55,11 +37,6 @@ class _Level:
 
     def __init__(self, stepper: OdeStepper, scratch: Operator, length: int) -> None:
         width = stepper.width
-        require_memory(
-            8 * width * length * (_TABLES_IF_SHIFTED if stepper.is_shifted else _TABLES),
-            f"the finer first steps of {width} unknowns",
-            "use correction='first-steps', or leave steps out for error control",
-        )
         self._stepper, self._width = stepper, width
         self.plan = Plan(corrections.REFINED, [()] * len(scratch.terms))
         self._trace = np.zeros((2 * length + 1, 2 * width if stepper.is_shifted else width))
@@ -98,10 +75,8 @@ class _Level:
 def refined_start(stepper: OdeStepper) -> Start:
     """The first steps, or all of a few. The stepper is left on its own grid."""
     grid, operator = stepper.grid, stepper.operator
-    # The short run for early outputs must be about as accurate as the run that it serves.
-    steps = max(grid.steps, min(stepper.problem.settings.grid.steps, _SHARE * _AMPLE_LENGTH))
-    levels, slope = finest_level(stepper, steps)
-    length = _start_length(steps, stepper.width, len(operator.taylor))
+    levels, slope = finest_level(stepper, served_steps(stepper))
+    length = start_length(stepper)
     history = stepper.problem.settings.history if stepper.width >= _WIDE else "direct"
     scratch = stepper.problem.new_operator(grid._replace(steps=2 * length), history)
     tables = _Level(stepper, scratch, length)

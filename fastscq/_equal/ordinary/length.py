@@ -1,0 +1,66 @@
+"""How many of the run's steps a refined start covers. Each of its finer levels takes as many."""
+
+from ..._rules.rule import finite_order, generating_function
+from ..._rules.weights import transient_length
+from ..._support.errors import AccuracyWarning, TooLargeError, warn
+from ..._support.ram import require_memory
+from .stepper import OdeStepper
+
+_SHARE = 8  # the start covers one in so many steps
+_LEAST = 24  # the restriction then errs by about 1e-8
+# In the derivative form that error jumps at a whole order, which misleads a fit. From this length on it is below 1e-9,
+# so a short run gives a larger share of its steps to come near.
+_CLEAN, _SHARE_IF_SHORT = 56, 4
+_AMPLE = 128  # the steps then err by less than interpolating between early ones does
+_GREATEST = 1024  # so that memory stays flat, and the start is a small part of a long run
+_MOST_VALUES = 2**20  # length times unknowns, which takes about 75 MB; but any system may have an ample length
+_TABLES, _TABLES_IF_SHIFTED = 9, 11  # of that length, with the history and the copies on the way
+# Up to these, a rule forgets the restriction's disturbance within the least length.
+_LOW_ORDER, _FEW_DIFFERENCES, _BRIEF_TRANSIENT = 4, 3, 32
+_FADED = 1e-4  # of a transient, beside the weights
+_NEGLIGIBLE = 1e-8  # a weight; near a whole order all late ones are tiny, and a transient would seem long beside them
+_TRANSIENTS = 3  # in a start that needs more than the least length
+
+
+def served_steps(stepper: OdeStepper) -> int:
+    """The steps whose accuracy the start must match. A short run for early outputs serves the whole run."""
+    return max(stepper.grid.steps, min(stepper.problem.settings.grid.steps, _SHARE * _AMPLE))
+
+
+def _stable_length(stepper: OdeStepper) -> int:
+    """In a shorter start, what the restriction disturbs would grow from level to level."""
+    operator = stepper.operator
+    functions = [generating_function(term.rule) for term in operator.terms]
+    is_low = finite_order(stepper.rule) <= _LOW_ORDER and len(operator.taylor) <= _FEW_DIFFERENCES
+    if is_low and all(transient_length(function, _FADED, _NEGLIGIBLE) <= _BRIEF_TRANSIENT for function in functions):
+        return _LEAST
+    transient = max(transient_length(function, _FADED) for function in functions)
+    return min(max(_TRANSIENTS * transient, _AMPLE), _GREATEST)
+
+
+def _require_memory(stepper: OdeStepper, length: int) -> None:
+    require_memory(
+        8 * stepper.width * length * (_TABLES_IF_SHIFTED if stepper.is_shifted else _TABLES),
+        f"the finer first steps of {stepper.width} unknowns",
+        "use correction='first-steps', or leave steps out for error control",
+    )
+
+
+def start_length(stepper: OdeStepper) -> int:
+    steps, least = served_steps(stepper), _stable_length(stepper)
+    share = steps // _SHARE
+    if not stepper.is_integral:
+        share = max(share, min(steps // _SHARE_IF_SHORT, _CLEAN))
+    affordable = max(_MOST_VALUES // stepper.width, _AMPLE)
+    length = max(min(share, affordable, _GREATEST), least)
+    try:
+        _require_memory(stepper, length)
+    except TooLargeError:
+        _require_memory(stepper, least)
+        warn(
+            f"for lack of memory, the finer first steps cover {least} steps and not {length}, which makes the result "
+            "less accurate; use correction='first-steps', or give the powers of t in the solution",
+            AccuracyWarning,
+        )
+        return least
+    return length
