@@ -9,6 +9,8 @@ from .refined import refined_start
 from .start import slope_at_start, solved_start
 from .stepper import OdeStepper
 
+_SHORT_STEP = 0.05  # of the fastest time scale; the first values of starting weights are then good
+
 
 class StartingStepper(OdeStepper):
     """A stepper that finds its own start."""
@@ -36,5 +38,7 @@ class StartingStepper(OdeStepper):
         count, is_poor = super().early_steps()
         if self.problem.settings.correction == "auto" and self.start.plan.name == corrections.STARTING_WEIGHTS:
             # Only a checkpoint of format 1 or 2 has this plan. At a whole order, it is the classical method.
-            is_poor = any(term.rule.alpha % 1 for term in self.operator.terms)
+            is_fractional = any(term.rule.alpha % 1 for term in self.operator.terms)
+            is_long = self.problem.fastest_rate * np.abs(self.gain) > _SHORT_STEP**self.problem.orders
+            is_poor = is_fractional and bool(is_long.any())
         return count, is_poor
