@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._equations.convergence import CONVERGED, ENOUGH, HALVING, UNFINISHED, UNKNOWN_RATE, error_left, judge
 from .._jit.frame import is_set, run
 from .._jit.kernel import kernel
 from .._jit.loops import copy
@@ -11,11 +12,31 @@ from .memory import operate
 from .step import EPSILON, GOING, NOT_CONVERGED, NOT_FINITE, OUTGROWN, Step, agreed
 from .tableau import combine
 
-_ENOUGH = 0.003  # of the tolerance; what an iteration leaves adds up over the steps
+_GO_ON, _RENEW, _GIVE_UP = range(3)  # what follows an iteration that has not solved the step
+
+_ROUNDING = 8 * EPSILON  # relative, after the few operations that make a state
 _NOISE = 0.3  # an iteration that stalls below this share of the tolerance has met the rounding of f
-_SLOW_RATE = 0.25
-_TINY = 1e-300
+_OLD_SHARE = 0.1  # of the last state: the least size of the new one, which may happen to be near zero
+_TINY = 1e-300  # keeps the weight of a zero finite
 _HUGE = 1e300  # so large a change in tolerances calls for new weights
+
+_SLOW_RATE = 0.25  # above it, a new Jacobian costs less than the iterations that it saves
+_KEEPING_RATE = 0.05  # below it, the next step keeps the Jacobian
+_KEEPING_RATE_IF_FACTORING = 1e-3  # a step that factors anyway pays less for a new one
+_MOST_DRIFT = 0.02  # it adds to the rate, so beyond it new factors pay
+_MOST_DRIFT_IF_CHEAP = 1e-9  # cheap factors pay for all but the rounding of the step's length
+_MOST_GROWTH = 0.5  # of the least shift: a step still follows such a mode, and is far from a singular matrix
+
+# A shorter step usually helps more than more iterations. But at a low order it hardly does, so after a few failures
+# the solver is patient: the Jacobian is renewed as often as it takes, and changes are halved until they help.
+_FAILURES_FOR_PATIENCE = 2
+_ITERATIONS, _PATIENT_ITERATIONS = 16, 200
+_RENEWALS, _PATIENT_RENEWALS = 1, 40
+
+_STIFF = 10  # a Jacobian that shrinks a change by less cannot hide an error that matters
+_DISTURBANCE = 30  # times the changes still to come, so that they cannot pass for its correction
+_LEAST_DISTURBANCE = 1e3 * EPSILON  # relative; nor can rounding
+_LEAST_CORRECTION = 0.1  # of a disturbance; a Jacobian that fits corrects it all
 
 
 @kernel(inner=True)
@@ -30,22 +51,30 @@ def set_states(step: Step) -> None:
         every_state[entry] += free[entry]
 
 
+@kernel(inline=True)
+def _stiffness(step: Step, column: int) -> float:
+    """About the factor by which the Jacobian shrinks a column's change."""
+    pencil = step.stages.pencil
+    return pencil.stiffness[column] / size_of(step.memory.shifts[0, pencil.kinds[column]])
+
+
 @kernel(inner=True)
 def _set_weights(step: Step) -> None:
     """A derivative may err by what moves y by its tolerance over the span, or by what rounding leaves of a stiff y."""
-    stages, pencil, old = step.tableau.stages, step.stages.pencil, step.values[0]
+    stages, old = step.tableau.stages, step.values[0]
     new, weights = step.stages.states[stages - 1], step.weights[0]
     for i in range(step.width):
         other = i ^ step.partner
-        size = larger(larger(abs(new[i]), abs(new[other])), 0.1 * larger(abs(old[i]), abs(old[other])))
+        size = larger(larger(abs(new[i]), abs(new[other])), _OLD_SHARE * larger(abs(old[i]), abs(old[other])))
         weights[i] = 1 / (step.atol[i] + step.rtol * size + _TINY)
     for level in range(1, len(step.weights)):
-        over_span, over_step = step.span ** -float(level), (stages * stages / step.h) ** float(level)
+        over_span = step.span ** -float(level)
+        over_step = (stages * stages / step.h) ** float(level)
         for i in range(step.width):
             value = step.values[level, i]
             size = larger(abs(value), abs(value + step.memory.increments[(level + 1) * stages - 1, i]))
-            stiffness = pencil.stiffness[i] / size_of(step.memory.shifts[0, pencil.kinds[i]])
-            noise = 8 * EPSILON * abs(new[i]) * smaller(stiffness, 1.0) * over_step
+            stiffness = _stiffness(step, i)
+            noise = _ROUNDING * abs(new[i]) * smaller(stiffness, 1.0) * over_step
             is_controlled = level <= step.tops[i] and stiffness < np.inf
             step.weights[level, i] = is_controlled / (over_span / weights[i] + step.rtol * size + noise + _TINY)
 
@@ -62,7 +91,8 @@ def set_operator(step: Step) -> None:
 @kernel(inner=True)
 def _drift(step: Step) -> float:
     """How far the factored shifts are from the step's own."""
-    factored, needed, drift = step.stages.pencil.shifts.flat, step.memory.shifts.flat, 0.0
+    factored, needed = step.stages.pencil.shifts.flat, step.memory.shifts.flat
+    drift = 0.0
     for entry in range(len(needed)):
         drift = larger(drift, size_of(factored[entry] - needed[entry]) / size_of(needed[entry]))
     return drift
@@ -70,19 +100,18 @@ def _drift(step: Step) -> float:
 
 @kernel(inner=True)
 def _factor(step: Step, with_jacobian: bool) -> None:
-    stages, factored, needed = step.stages, step.stages.pencil.shifts.flat, step.memory.shifts.flat
-    for entry in range(len(needed)):
-        factored[entry] = needed[entry]
+    stages, newton, shifts = step.stages, step.newton, step.memory.shifts.flat
+    copy(stages.pencil.shifts.flat, shifts)
     if with_jacobian:
         run(stages.linearise)
-        if len(step.newton.anchor_times):
-            copy(step.newton.anchor.flat, stages.states.flat)
-            copy(step.newton.anchor_times, stages.times)
-            copy(step.newton.anchor_lagged.flat, stages.lagged.flat)
-            for entry in range(len(needed)):
-                step.newton.anchor_shifts.flat[entry] = needed[entry]
+        if len(newton.anchor_times):
+            copy(newton.anchor.flat, stages.states.flat)
+            copy(newton.anchor_times, stages.times)
+            copy(newton.anchor_lagged.flat, stages.lagged.flat)
+            copy(newton.anchor_shifts.flat, shifts)
     run(stages.pencil.factor)
-    step.newton.factorisations += 1
+    newton.factorisations += 1
+    newton.needs_jacobian = False
 
 
 @kernel(inner=True)
@@ -94,30 +123,36 @@ def _evaluate(step: Step) -> None:
 
 
 @kernel(inner=True)
-def _spread(step: Step) -> float:
-    """From the changes of y to those on every level. Returns their size in tolerances."""
-    tableau, changes, sizes = step.tableau, step.newton.changes, step.newton.sizes
-    size, count = 0.0, tableau.stages
-    for level in range(len(step.weights)):
+def _differentiate_changes(step: Step) -> None:
+    """From the changes of y to those of its derivatives."""
+    tableau, changes, count = step.tableau, step.newton.changes, step.tableau.stages
+    for level in range(1, len(step.weights)):
         own = changes[level * count :]
-        if level:
-            combine(tableau, own, tableau.differentiate, changes[(level - 1) * count :])
-            for k in range(count):
-                for i in range(step.width):
-                    own[k, i] = own[k, i] / step.h if level <= step.tops[i] else 0.0
+        combine(tableau, own, tableau.differentiate, changes[(level - 1) * count :])
         for k in range(count):
-            row = own[k]
-            for i in range(len(sizes)):
-                sizes[i] = larger(abs(row[i]), sizes[i] if k else 0.0)
-        for i in range(len(sizes)):
-            scaled = sizes[i] * step.weights[level, i]
-            size = larger(size, smaller(scaled, _HUGE) if sizes[i] < np.inf else np.inf)
-    return size
+            for i in range(step.width):
+                own[k, i] = own[k, i] / step.h if level <= step.tops[i] else 0.0
 
 
 @kernel(inner=True)
-def _correct(step: Step) -> None:
-    """Find the changes of y."""
+def _norm(step: Step) -> float:
+    """The largest change on any level and rank, in tolerances. Infinite if any is not finite."""
+    changes, sizes, count = step.newton.changes, step.newton.sizes, step.tableau.stages
+    size = 0.0
+    for level in range(len(step.weights)):
+        for k in range(count):
+            row = changes[level * count + k]
+            for i in range(len(sizes)):
+                sizes[i] = larger(abs(row[i]), sizes[i] if k else 0.0)
+        for i in range(len(sizes)):
+            scaled = smaller(sizes[i] * step.weights[level, i], _HUGE)
+            size = larger(size, scaled if sizes[i] < np.inf else np.inf)
+    return agreed(step, size)
+
+
+@kernel(inner=True)
+def _find_changes(step: Step) -> None:
+    """Newton's update of y at each stage."""
     tableau, stages = step.tableau, step.stages
     if is_set(stages.subtract):
         run(stages.subtract)
@@ -139,107 +174,168 @@ def _apply(step: Step) -> None:
 
 
 @kernel(inner=True)
-def _doubt(step: Step, has_earlier: bool) -> float:
-    """Mark the columns in which a small change proves nothing, and return the largest such change.
+def _mark_unproven(step: Step, is_first: bool) -> float:
+    """Mark the columns in which a small change proves nothing, and return the largest such change, in tolerances.
 
     A Jacobian that is far too large, as after a valve has closed, makes any change look small. That is ruled out where
     the change has halved, or would be within the tolerance even with no Jacobian.
     """
-    pencil, doubt = step.stages.pencil, 0.0
-    for i in range(step.width if step.stages.contraction == 1 else 0):
-        excess, own = pencil.stiffness[i] / size_of(step.memory.shifts[0, pencil.kinds[i]]), 0.0
-        for k in range(step.tableau.stages if excess > 10 else 0):
-            change, earlier = (
-                abs(step.newton.changes[k, i]),
-                abs(step.memory.increments[k, i] - step.newton.backup[k, i]),
-            )
-            if change * step.weights[0, i] * excess > _ENOUGH and not (has_earlier and 2 * change < earlier):
-                own = larger(own, change * step.weights[0, i])
-        step.newton.is_doubted[i], doubt = own > 0, larger(doubt, own)
-    return agreed(step, doubt)
+    newton, largest = step.newton, 0.0
+    for i in range(step.width):
+        stiffness, unproven = _stiffness(step, i), 0.0
+        if stiffness > _STIFF:
+            for k in range(step.tableau.stages):
+                change = abs(newton.changes[k, i])
+                previous = abs(step.memory.increments[k, i] - newton.backup[k, i])
+                has_halved = not is_first and change < HALVING * previous
+                if change * step.weights[0, i] * stiffness > ENOUGH and not has_halved:
+                    unproven = larger(unproven, change * step.weights[0, i])
+        newton.is_doubted[i] = unproven > 0
+        largest = larger(largest, unproven)
+    return largest
 
 
 @kernel(inner=True)
-def _answers(step: Step, disturbance: float) -> bool:
-    """Whether an iteration answers so many tolerances, added to every value, in all the doubted columns."""
-    count, changes, least = step.tableau.stages, step.newton.changes, np.inf
+def _corrects_disturbance(step: Step, disturbance: float) -> bool:
+    """Whether an iteration corrects so many tolerances, added to every value, in all the unproven columns."""
+    count, changes = step.tableau.stages, step.newton.changes
     for k in range(count):
         for i in range(step.width):
-            changes[k, i] = (disturbance if step.values[0, i] >= 0 else -disturbance) / step.weights[0, i]
-    _spread(step)
+            away_from_zero = disturbance if step.values[0, i] >= 0 else -disturbance
+            changes[k, i] = away_from_zero / step.weights[0, i]
+    _differentiate_changes(step)
     _apply(step)
     _evaluate(step)
-    _correct(step)
+    _find_changes(step)
+    copy(step.memory.increments.flat, step.newton.backup.flat)
+    least = np.inf
     for k in range(count):
         for i in range(step.width):
-            least = smaller(least, abs(changes[k, i]) * step.weights[0, i]) if step.newton.is_doubted[i] else least
-    copy(step.memory.increments.flat, step.newton.backup.flat)
-    return -agreed(step, -least) > 0.1 * disturbance
+            if step.newton.is_doubted[i]:
+                least = smaller(least, abs(changes[k, i]) * step.weights[0, i])
+    return -agreed(step, -least) > _LEAST_CORRECTION * disturbance
 
 
 @kernel(inner=True)
-def _is_outgrown(step: Step, rate: float) -> bool:
-    """Whether a mode may grow so fast that the step would damp it, and find a false root."""
-    least = np.inf
+def _apply_last(step: Step, size: float, rate: float, is_first: bool) -> bool:
+    """Apply changes that have passed the test of convergence. Returns whether the Jacobian bears the verdict out."""
+    unproven = 0.0
+    if is_set(step.stages.linearise):
+        if step.stages.contraction == 1:
+            unproven = _mark_unproven(step, is_first)
+        unproven = agreed(step, unproven)
+    _apply(step)
+    if not unproven:
+        return True
+    left = error_left(size, rate) if rate < HALVING else size
+    return _corrects_disturbance(step, _DISTURBANCE * (unproven + left) + _LEAST_DISTURBANCE / step.rtol)
+
+
+@kernel(inner=True)
+def _is_outgrown(step: Step) -> bool:
+    """Whether a mode may grow so fast that the step would damp it, and find a false root.
+
+    A step that cannot be shorter goes on. It leaves a doubt if an unknown grows on its own by more than the shift.
+    """
+    pencil, least_shift = step.stages.pencil, np.inf
     for kind in range(len(step.fading)):
-        least = smaller(least, size_of(step.memory.shifts[0, kind]))
-    return agreed(step, rate / least) > 0.5
+        least_shift = smaller(least_shift, size_of(step.memory.shifts[0, kind]))
+    if step.h > step.least:
+        return agreed(step, pencil.most_growth / least_shift) > _MOST_GROWTH
+    step.doubts.has_outgrown |= agreed(step, pencil.own_growth / least_shift) > 1
+    return False
+
+
+@kernel(inner=True)
+def _plan_matrix(step: Step, drift: float) -> bool:
+    """Whether the step needs new factors. It asks for a new Jacobian too, if the last step converged slowly."""
+    needs_factors = drift > (_MOST_DRIFT_IF_CHEAP if step.stages.is_cheap else _MOST_DRIFT)
+    keeping_rate = _KEEPING_RATE_IF_FACTORING if needs_factors else _KEEPING_RATE
+    step.newton.needs_jacobian |= step.newton.rate > keeping_rate
+    return needs_factors
+
+
+@kernel(inner=True)
+def _first_rate(step: Step, drift: float, is_renewed: bool) -> float:
+    """The rate to assume before one has been measured."""
+    if not (is_renewed or step.stages.contraction < 1):
+        return UNKNOWN_RATE
+    share_left = step.stages.contraction + drift
+    return share_left / (1 + share_left)
+
+
+@kernel(inner=True)
+def _after_progress(size: float, rate: float, can_renew: bool, is_patient: bool) -> int:
+    if rate > _SLOW_RATE and can_renew:
+        return _RENEW
+    if rate > HALVING and size > _NOISE and not is_patient:
+        return _GIVE_UP
+    return _GO_ON
+
+
+@kernel(inner=True)
+def _retreat(step: Step, can_renew: bool, is_patient: bool) -> int:
+    """The last change did harm. Take it all back for a new Jacobian, or else half of it."""
+    increments, backup = step.memory.increments.flat, step.newton.backup.flat
+    if can_renew:
+        copy(increments, backup)
+        return _RENEW
+    if not is_patient:
+        return _GIVE_UP
+    for entry in range(len(increments)):
+        increments[entry] = 0.5 * (backup[entry] + increments[entry])
+    return _GO_ON
 
 
 @kernel(inner=True)
 def solve(step: Step) -> None:
-    """From a guess of the increments. Leaves `outcome` GOING if it has found them.
-
-    A shorter step usually helps more than more iterations. But at a low order it hardly does, so after a few failures
-    the Jacobian is renewed as often as it takes, and changes are halved until they help.
-    """
-    stages, increments, backup = step.stages, step.memory.increments.flat, step.newton.backup.flat
-    is_nonlinear = is_set(stages.linearise)
-    is_patient = step.control.failures > 1 or step.h <= step.least
-    renewals, previous, was_renewed, drift = 40 if is_patient else 1, np.inf, False, _drift(step)
-    needs_factors = drift > (1e-9 if stages.is_cheap else 0.02)
-    step.newton.needs_jacobian |= step.newton.rate > (1e-3 if needs_factors else 0.05)
+    """From a guess of the increments. Leaves `outcome` GOING if it has found them."""
+    is_nonlinear = is_set(step.stages.linearise)
+    is_patient = step.control.failures >= _FAILURES_FOR_PATIENCE or step.h <= step.least
+    renewals = _PATIENT_RENEWALS if is_patient else _RENEWALS
+    drift = _drift(step)
+    needs_factors = _plan_matrix(step, drift)
+    previous, was_renewed = np.inf, False  # of the last change that was applied
     step.outcome, step.newton.rate = NOT_CONVERGED, 0.0
-    for iteration in range(200 if is_patient else 16):
+    for iteration in range(_PATIENT_ITERATIONS if is_patient else _ITERATIONS):
         _evaluate(step)
         is_renewed = step.newton.needs_jacobian and is_nonlinear
         if is_renewed or needs_factors:
             _factor(step, is_renewed)
-            step.newton.needs_jacobian, needs_factors, previous, drift = False, False, np.inf, 0.0
-        if step.control.is_fresh and not iteration:
-            if step.h > step.least and _is_outgrown(step, stages.pencil.most_growth):
-                step.outcome = OUTGROWN
-                return
-            step.doubts.has_outgrown |= step.h <= step.least and _is_outgrown(step, stages.pencil.own_growth / 2)
-        if previous == np.inf:
+            needs_factors, drift, previous = False, 0.0, np.inf
+        if iteration == 0 and step.control.is_fresh and _is_outgrown(step):
+            step.outcome = OUTGROWN
+            return
+        is_first = previous == np.inf  # with this matrix
+        if is_first:
             _set_weights(step)
-        _correct(step)
-        size = agreed(step, _spread(step))
-        rate, is_first, is_rounding = size / previous, previous == np.inf, size * step.rtol <= 8 * EPSILON
-        can_renew = renewals > 0 and is_nonlinear
-        left = size * (stages.contraction + drift) if is_first else size * rate / (1 - rate) if rate < 1 else size
-        is_noise = rate >= 1 and size <= _NOISE and (was_renewed or not can_renew)
-        is_proven = is_renewed or stages.contraction < 1 if is_first else rate < 1
-        if is_rounding or is_noise or (left <= _ENOUGH and is_proven):
-            doubt = _doubt(step, not is_first) if is_nonlinear else 0.0
-            _apply(step)
-            if not doubt or _answers(step, 30 * (doubt + smaller(left, size)) + 1e3 * EPSILON / step.rtol):
-                step.outcome, step.newton.rate = GOING, 0.0 if is_rounding or is_noise else rate
+        _find_changes(step)
+        _differentiate_changes(step)
+
+        size = _norm(step)
+        rate = size / previous
+        can_renew = is_nonlinear and renewals > 0
+        can_improve = can_renew and not was_renewed  # a new Jacobian may do better than this one
+        expected_rate = _first_rate(step, drift, is_renewed) if is_first else rate
+        noise = _NOISE if rate >= 1 and not can_improve else 0.0
+        verdict = judge(size, expected_rate, ENOUGH, _ROUNDING / step.rtol, noise)
+
+        if verdict != UNFINISHED:
+            if _apply_last(step, size, expected_rate, is_first):
+                step.outcome = GOING
+                step.newton.rate = rate if verdict == CONVERGED else 0.0
                 return
-            if is_renewed or was_renewed or not can_renew:
-                return
-            step.newton.needs_jacobian, renewals = True, renewals - 1
+            action = _RENEW if can_improve and not is_renewed else _GIVE_UP
         elif rate < 1:
             _apply(step)
-            if rate > _SLOW_RATE and can_renew:
-                step.newton.needs_jacobian, renewals = True, renewals - 1
-            elif rate > 2 * _SLOW_RATE and size > _NOISE and not is_patient:
-                return
-            previous, was_renewed = size if size < _HUGE else np.inf, is_renewed
+            action = _after_progress(size, rate, can_renew, is_patient)
+            previous = size if size < _HUGE else np.inf
+            was_renewed = is_renewed
         else:
-            step.outcome, can_renew = NOT_CONVERGED if size < np.inf else NOT_FINITE, can_renew and not was_renewed
-            if is_first or not (can_renew or is_patient):
-                return
-            step.newton.needs_jacobian, renewals = can_renew, renewals - can_renew
-            for entry in range(len(increments)):
-                increments[entry] = backup[entry] if can_renew else 0.5 * (backup[entry] + increments[entry])
+            step.outcome = NOT_CONVERGED if size < np.inf else NOT_FINITE
+            action = _GIVE_UP if is_first else _retreat(step, can_improve, is_patient)
+        if action == _GIVE_UP:
+            return
+        if action == _RENEW:
+            step.newton.needs_jacobian = True
+            renewals -= 1

@@ -1,13 +1,12 @@
-"""A guard against the false root beyond a pole of f, such as saturating kinetics has just below zero.
+"""The guard at zero under error control.
 
-Up to order 1, a solution can first cross zero only where f points across. So where f at zero holds it back, while f
-beyond drives it on by more than its neighbours explain, the step has jumped over something. It is rejected, and the
-component's atol is lowered, since f changes on a smaller scale.
+A step that has jumped a pole is rejected, and the component's atol is lowered, since f changes on a smaller scale.
 """
 
 import numpy as np
 
 from .._equations.equation import Equation
+from .._equations.poles import NEARLY_ZERO, is_driven_on
 from .._jit.frame import Hook, run
 from .._jit.kernel import kernel
 from .._jit.loops import copy
@@ -15,33 +14,46 @@ from .._jit.native import larger, smaller
 from .._linear.pencil import DIAGONAL
 from .step import GOING, WRONG_ROOT, Step, agreed
 
-_BELOW_THE_SCALE = 1e-3
-_NEARLY_ZERO = 1e-30  # at zero itself, a compiled f such as sin(y) / y would raise
+_BELOW_THE_SCALE = 1e-3  # of the distance jumped: the new atol, with which steps resolve it
+_CLEARLY_ACROSS = 10  # tolerances beyond zero, which no error of a step explains
+
+
+@kernel(inner=True)
+def _reject_jumps(step: Step, farthest: float) -> None:
+    """Compare f at the last stage with f at zero, which takes the place of the stage before."""
+    stages, signs, last = step.stages, step.guard.signs, step.tableau.stages - 1
+    state, at_zero = stages.states[last], stages.states[last - 1]
+    for i in range(step.width):
+        at_zero[i] = -NEARLY_ZERO * state[i] if signs[i] * state[i] < 0 else state[i]
+    stages.times[last - 1] = stages.times[last]
+    if len(stages.lagged):
+        copy(stages.lagged[last - 1], stages.lagged[last])
+    run(stages.evaluate)
+    for i in range(step.width):
+        drive_at_zero = -signs[i] * stages.slopes[last - 1, i]
+        drive_beyond = -signs[i] * stages.slopes[last, i]
+        coupling = stages.pencil.stiffness[i] - abs(stages.pencil.work[DIAGONAL, i])
+        if signs[i] * state[i] < 0 and is_driven_on(drive_at_zero, drive_beyond, coupling * farthest):
+            step.outcome = WRONG_ROOT
+            step.atol[i] = smaller(step.atol[i], _BELOW_THE_SCALE * abs(state[i]))
 
 
 @kernel(compact=True)
 def check_root(step: Step) -> None:
-    stages, signs, last = step.stages, step.guard.signs, step.tableau.stages - 1
-    state, at_zero, farthest = stages.states[last], stages.states[last - 1], 0.0
+    """The guard for components that have not yet crossed zero."""
+    signs, state = step.guard.signs, step.stages.states[step.tableau.stages - 1]
+    farthest = 0.0
     for i in range(step.width):
         if signs[i] * state[i] < 0:
             farthest = larger(farthest, abs(state[i]))
     if farthest:
-        for i in range(step.width):
-            at_zero[i] = -_NEARLY_ZERO * state[i] if signs[i] * state[i] < 0 else state[i]
-        stages.times[last - 1] = stages.times[last]
-        if len(stages.lagged):
-            copy(stages.lagged[last - 1], stages.lagged[last])
-        run(stages.evaluate)
-        for i in range(step.width):
-            beyond, across = -signs[i] * stages.slopes[last, i], -signs[i] * stages.slopes[last - 1, i]
-            coupling = stages.pencil.stiffness[i] - abs(stages.pencil.work[DIAGONAL, i])
-            if signs[i] * state[i] < 0 and across <= 1e-6 * beyond and beyond > 10 * coupling * farthest:
-                step.outcome, step.atol[i] = WRONG_ROOT, smaller(step.atol[i], _BELOW_THE_SCALE * abs(state[i]))
-    for i in range(step.width if step.outcome == GOING else 0):
+        _reject_jumps(step, farthest)
+    if step.outcome != GOING:
+        return
+    for i in range(step.width):
         if signs[i] == 0 and state[i] != 0:
             signs[i] = 1.0 if state[i] > 0 else -1.0
-        elif signs[i] * state[i] * step.weights[0, i] < -10:
+        elif signs[i] * state[i] * step.weights[0, i] < -_CLEARLY_ACROSS:
             signs[i] = np.nan
 
 

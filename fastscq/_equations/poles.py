@@ -1,27 +1,67 @@
-"""A pole of f just beyond zero, which a solution that undershoots must not cross."""
+"""The guard at zero: whether a step that crosses it has jumped a pole of f, and found a false root.
+
+Saturating kinetics such as -u / (K + u) holds a solution back before -K, however narrow that barrier is. Beyond it the
+term drives the value on, and looks as flat as before, so neither a Jacobian nor an estimate of the error shows the
+jump. Only f at zero does.
+
+Equal steps need only a suspicion, upon which they solve the step again with more care: `is_straight`. Error control
+rejects the step and lowers atol, which a true crossing must survive, so it needs proof: `is_driven_on` where a solution
+keeps its sign, and `poles_passed` where a mass lets it undershoot.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from .._jit.kernel import kernel
 from .._support.checks import Array
 from .._support.team import Team
 
-_NEAREST = 1e-30  # of a value: a pole is looked for from there on
-_HALVINGS = 24  # of those decades, which comes within 1e-5 of the pole
-_POLE = 100.0  # times the bend halfway
+NEARLY_ZERO = 1e-30  # of a value; at zero itself, a compiled f such as sin(y) / y would raise
+_ROOT_BEND = 0.1  # of a move: with less of a bend along it, the step's equation has no second root there
+_POLE_BEND = 0.3  # of the rise of f along a chord; a parabola from its vertex has 0.24
+_VISIBLE_BEND = 1e-6  # of a move; a smaller one is of no account, whatever its shape
+_NO_DRIVE = 1e-6  # of f beyond zero: as good as none at zero
+_COUPLING_MARGIN = 10  # the Jacobian, which bounds the neighbours' drive, may be an old one
+_HALVINGS = 24  # of the decades from NEARLY_ZERO to 1, which comes within 1e-5 of the pole
+_BESIDE_POLE = 100.0  # times the bend halfway: a bounded f has none so large
 _SMOOTH = (0.55, 0.9)  # the bend at a quarter, over that halfway: 0.75 for a square and 0.625 for a cube
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # relative, in a difference of values of f
+
+
+def is_straight(bend: Any, move: Any, rounding: Any) -> Any:
+    """Whether a move can hide no other root, for numbers or arrays. A NaN is not straight.
+
+    The `bend` is how far f on the way is from a straight line, in terms of the state that it would move.
+    """
+    return bend <= _ROOT_BEND * move + rounding
+
+
+_is_straight = kernel(inline=True)(is_straight)
+
+
+@kernel(inline=True)
+def is_chord_bent(bend: float, length: float, rise: float, rounding: float) -> bool:
+    """Whether a root or a pole may lie under a chord of f. Its `rise` is in terms of the state, as the bend is."""
+    is_visible = bend > _VISIBLE_BEND * length + rounding
+    may_hide_pole = bend > _POLE_BEND * rise
+    return is_visible and (may_hide_pole or not _is_straight(bend, length + rise, 0.0))
+
+
+@kernel(inline=True)
+def is_driven_on(at_zero: float, beyond: float, from_neighbours: float) -> bool:
+    """Whether f drives a value on beyond zero, but not across it. All three count in the direction of the crossing.
+
+    Up to order 1, a solution can first cross zero only where f points across, so this one has jumped over something.
+    """
+    return at_zero <= _NO_DRIVE * beyond and beyond > _COUPLING_MARGIN * from_neighbours
 
 
 def poles_passed(
     f: Callable[[Array], Array], state: Array, is_across: Array, team: Team, is_pointwise: bool = True
 ) -> Array:
-    """For each unknown that `is_across` zero and beyond a pole of f, that pole's size; otherwise 0. It is collective.
-
-    Saturating kinetics such as -u / (K + u) holds an undershoot back before -K, however narrow that barrier is. A step
-    that jumps it finds a false solution with a small error, where the term drives the value on.
-    """
+    """For each unknown that `is_across` zero and beyond a pole of f, that pole's size, or else 0. It is collective."""
     poles = np.zeros(len(state))
     if not team.any(is_across.any()):
         return poles
@@ -34,15 +74,17 @@ def poles_passed(
 
     half, quarter = bend(0.5), bend(0.25)
     is_bent = np.abs(half) > _ROUNDING * (np.abs(at_zero) + np.abs(chord))
-    is_suspect = is_across & is_bent & ~((_SMOOTH[0] < quarter / half) & (quarter / half < _SMOOTH[1]))
+    is_smooth = (_SMOOTH[0] < quarter / half) & (quarter / half < _SMOOTH[1])
+    is_suspect = is_across & is_bent & ~is_smooth
     if not team.any(is_suspect.any()):
         return poles
     if not is_pointwise:  # then unknowns cannot be moved by different shares at once
         singly = (poles_passed(f, state, np.arange(len(state)) == i, team) for i in np.flatnonzero(is_suspect))
         return next((found for found in singly if found.any()), poles)
-    held, driven = np.where(is_suspect, _NEAREST, 1.0), np.ones(len(state))
+    held, driven = np.where(is_suspect, NEARLY_ZERO, 1.0), np.ones(len(state))
     for _ in range(_HALVINGS):
         middle = np.sqrt(held * driven)
         is_driven = bend(middle) < -_ROUNDING * np.abs(at_zero)
         held, driven = np.where(is_driven, held, middle), np.where(is_driven, middle, driven)
-    return np.where(is_suspect & (bend(driven) < -_POLE * np.abs(half)), driven * np.abs(state), poles)
+    is_pole = is_suspect & (bend(driven) < -_BESIDE_POLE * np.abs(half))
+    return np.where(is_pole, driven * np.abs(state), poles)
