@@ -6,12 +6,14 @@ rounding of y. A complex state is solved as its real and imaginary parts, so f n
 
 import numpy as np
 
+from ..._equations.convergence import HALVING, ROUNDED, UNFINISHED, judge
 from ..._equations.ordinary import jacobian as form
 from ..._equations.ordinary.jacobian import Jacobian
 from ..._jit.adapter import Call
 from ..._jit.callback import invoke
 from ..._jit.frame import Frame, Hook, run
 from ..._jit.kernel import kernel
+from ..._jit.loops import copy
 from ..._jit.native import fma, larger, smaller
 from ..._jit.views import Floats, Integers, Table, with_columns
 from ..._linear.interface import RealSystem
@@ -21,21 +23,23 @@ from ..._support.checks import Array
 
 SOLVED, NOT_FINITE, NOT_CONVERGED, WRONG_BRANCH = range(4)
 NARROW = 4  # up to this size, loops are unrolled and the matrix is inverted
-# The rows of `work`. NEXT is the slope after the update, and NOISE the rounding of f beside the largest component.
-# DAMPING is about the factor by which the matrix shrinks a component's residual.
-GAIN, INVERSE_GAIN, BASE, GUESS, Y, SLOPE, VALUE, UPDATE, NEXT, NOISE, DAMPING, _LAST_SLOPE, _LAST_UPDATE, INVERSE = (
-    range(14)
-)
+# The rows of `work`. VALUE is f at Y, and NEXT the SLOPE after the UPDATE.
+GAIN, INVERSE_GAIN, BASE, GUESS, Y, SLOPE, VALUE, UPDATE, NEXT = range(9)
+NOISE = 9  # the rounding of f, beside the largest component
+DAMPING = 10  # about the factor by which the matrix shrinks a component's residual
+_LAST_SLOPE, _LAST_UPDATE = 11, 12  # of the last iteration that made progress
+INVERSE = 13  # from here on, the columns of a narrow matrix's inverse
 
-SLOW_RATE = 0.3
-_ROUNDING = 8 * float(np.finfo(float).eps)
-_TINY = 1e-300
-_LOUDEST_NOISE = 1e-7  # relative; an iteration that stalls above this has failed
-_NOISE_MARGIN = 16
-_DAMPING_FOR_NOISE = 0.2
-_MOST_ITERATIONS, _MOST_USES = 200, 20
+SLOW_RATE = 0.3  # above it, a new Jacobian costs less than the iterations that it saves
+_FEWEST_USES, _MOST_USES = 3, 20  # of one matrix in one step; between them, one more for each call of f that it costs
+_MOST_ITERATIONS = 200  # a stiff power loses only a fixed share of a poor guess in each
+_LEAST_SHARE = 1e-9  # of an update; if even that does harm, its direction is wrong
+_ROUNDING = 8 * float(np.finfo(float).eps)  # relative, after the few operations that make a state
+_TINY = 1e-300  # the size of a state of zeros
+_LOUDEST_NOISE = 1e-7  # relative, as of an f in single precision; an iteration that stalls above this has failed
+_SHARE_FOR_NOISE = 0.2  # of an update with a new Jacobian: so little would help any smooth f
+_NOISE_MARGIN = 16  # over two samples of the noise, which may both be small
 _DIFFERENCE_ERROR = 1e-4  # relative, at worst, in a Jacobian
-_LEAST_DAMPING = 1e-9
 
 
 class Newton(Frame):
@@ -74,16 +78,18 @@ def largest_size(work: Table) -> float:
 @kernel(compact=True)
 def _invert(newton: Newton) -> None:
     work, system, size = newton.work, newton.system, len(newton.work[0])
+    newton.may_outgrow = False
     for j in range(size):
         diagonal = total = 0.0
         for entry in range(newton.starts[j], newton.starts[j + 1]):
             diagonal = fma(newton.identity[entry], system.values[entry], diagonal)
             total += system.values[entry]
-        is_turned = diagonal < 0 or total < -_DIFFERENCE_ERROR * diagonal
-        newton.may_outgrow = is_turned or (j > 0 and newton.may_outgrow)
+        newton.may_outgrow |= diagonal < 0 or total < -_DIFFERENCE_ERROR * diagonal
     run(system.factor)
     newton.is_factored, newton.is_folded = True, system.is_negative
-    for j in range(size if size <= NARROW else 0):
+    if size > NARROW:
+        return
+    for j in range(size):
         for i in range(size):
             system.vector[i] = i == j
         run(system.solve)
@@ -98,9 +104,12 @@ def _renew(newton: Newton) -> None:
     A component that is nearly zero because its neighbours cancel, as at a node, is known only to their rounding.
     """
     work, jacobian, values = newton.work, newton.jacobian, newton.system.values
-    inflow, damping, scale, reach = work[UPDATE], work[DAMPING], largest_size(work), 0.0
+    inflow, damping = work[UPDATE], work[DAMPING]
+    scale, reach = largest_size(work), 0.0
+    copy(jacobian.work[form.STATE], work[Y])
+    copy(jacobian.work[form.SLOPE], work[VALUE])
     for i in range(len(inflow)):
-        jacobian.work[form.STATE, i], jacobian.work[form.SLOPE, i], inflow[i] = work[Y, i], work[VALUE, i], 0.0
+        inflow[i] = 0.0
         reach = larger(reach, abs(work[GAIN, i] * work[VALUE, i]))
     jacobian.t, jacobian.reach = newton.t, reach
     run(jacobian.form)
@@ -141,18 +150,19 @@ def narrow_update(work: Table, size: int, i: int) -> float:
 
 @kernel(inline=True)
 def correct(newton: Newton, size: int) -> tuple[float, float, bool]:
-    """Find the update. Returns the largest move that is not yet within tol, the largest of all, and whether 0 is sure.
+    """Find the update, and judge each component's move as if the iteration at least halved it.
 
-    An old Jacobian that is far too large shrinks any update, so one is sure only if the plain residual is small too.
+    Returns the largest move that is unfinished, the largest of all, and whether the verdict holds for any Jacobian. An
+    old one that is far too large shrinks any update, so for that the plain residual must be small too.
     """
-    work, vector, tol, scale = with_columns(newton.work, size), newton.system.vector, newton.tol, _TINY
+    work, vector = with_columns(newton.work, size), newton.system.vector
     if size > NARROW:
         for i in range(size):
             vector[i] = work[VALUE, i] - work[SLOPE, i]
         run(newton.system.solve)
-    for i in range(size):
-        scale = larger(scale, abs(work[Y, i]) + abs(work[BASE, i]))
-    change, longest, finite, sure = 0.0, 0.0, scale < np.inf, True
+    tol, scale = newton.tol, largest_size(work)
+    unfinished = longest = 0.0
+    is_finite, is_sure = scale < np.inf, True
     for i in range(size):
         update = vector[i] if size > NARROW else narrow_update(work, size, i)
         y, gain, value, slope = abs(work[Y, i]), work[GAIN, i], work[VALUE, i], work[SLOPE, i]
@@ -160,65 +170,94 @@ def correct(newton: Newton, size: int) -> tuple[float, float, bool]:
         # Under a tiny gain, the rounding of a guess is a huge slope, in whose sum with the update f would be lost.
         work[NEXT, i] = value + (update - residual) if abs(update) > 0.5 * abs(residual) else slope + update
         work[UPDATE, i] = update
-        floor = _ROUNDING * (y + abs(work[BASE, i])) + fma(work[NOISE, i], scale, _TINY)
-        moved, bound = abs(gain * update), fma(tol, y, floor)
-        change, longest = larger(change, moved if moved > bound else 0.0), larger(longest, moved)
-        finite &= moved < np.inf
-        sure &= (abs(gain * residual) <= bound) | (moved <= floor)
-    return change if finite else np.inf, longest, sure
+        move = abs(gain * update)
+        rounding = _ROUNDING * (y + abs(work[BASE, i])) + fma(work[NOISE, i], scale, _TINY)
+        tolerance = fma(tol, y, rounding)
+        verdict = judge(move, HALVING, tolerance, rounding, 0.0)
+        unfinished = larger(unfinished, move if verdict == UNFINISHED else 0.0)
+        longest = larger(longest, move)
+        is_finite &= move < np.inf
+        is_sure &= (verdict == ROUNDED) | (abs(gain * residual) <= tolerance)
+    return unfinished if is_finite else np.inf, longest, is_sure
+
+
+@kernel(inline=True)
+def has_converged(unfinished: float, longest: float, previous_longest: float, is_sure: bool) -> bool:
+    """From the results of `correct`. If they are not sure, it takes one more iteration to see the move halve."""
+    return unfinished == 0 and (is_sure or longest <= HALVING * previous_longest)
+
+
+@kernel(inner=True)
+def _has_finite_residual(work: Table) -> bool:
+    is_finite = True
+    for i in range(len(work[Y])):
+        is_finite &= abs(work[VALUE, i] - work[SLOPE, i]) < np.inf
+    return is_finite
+
+
+@kernel(inner=True)
+def _note_noise(work: Table, scale: float) -> None:
+    """The last two updates were the rounding of f itself, which later steps need not find again."""
+    for i in range(len(work[Y])):
+        move = abs(work[GAIN, i]) * larger(abs(work[UPDATE, i]), abs(work[_LAST_UPDATE, i]))
+        work[NOISE, i] = larger(work[NOISE, i], _NOISE_MARGIN * move / scale)
+
+
+@kernel(inner=True)
+def _apply(work: Table, share: float) -> None:
+    """Move to this share of the last update that made progress."""
+    for i in range(len(work[Y])):
+        work[SLOPE, i] = work[NEXT, i] if share == 1 else fma(share, work[_LAST_UPDATE, i], work[_LAST_SLOPE, i])
+        work[Y, i] = fma(work[GAIN, i], work[SLOPE, i], work[BASE, i])
 
 
 @kernel(compact=True)
 def _iterate(newton: Newton) -> None:
-    """With a new Jacobian, which is renewed when it stops serving. Then steps are halved until they help."""
+    """With a new Jacobian, which is renewed when it stops serving. Then updates are halved until they help."""
     work, size = newton.work, len(newton.work[0])
     for i in range(size):
         work[Y, i] = work[GUESS, i] if work[GAIN, i] else work[BASE, i]
         work[SLOPE, i] = (work[GUESS, i] - work[BASE, i]) * work[INVERSE_GAIN, i]
-    previous, previous_longest, damping, uses, was_fresh = np.inf, 0.0, 1.0, 0, False
-    newton.is_factored, is_evaluated = False, False
+    previous, previous_longest, was_renewed = np.inf, 0.0, False  # of the last iteration that made progress
+    share, uses = 1.0, 0
+    newton.is_factored = is_evaluated = False
     for _ in range(_MOST_ITERATIONS):
         if not is_evaluated:
             evaluate(newton, size)
-        finite, scale, is_evaluated = True, largest_size(work), False
-        for i in range(size):
-            finite &= abs(work[VALUE, i] - work[SLOPE, i]) < np.inf
-        newton.outcome = NOT_CONVERGED if finite else NOT_FINITE
-        is_fresh = finite and not newton.is_factored
-        if is_fresh:
+        is_evaluated = False
+        is_finite = _has_finite_residual(work)
+        newton.outcome = NOT_CONVERGED if is_finite else NOT_FINITE
+        is_renewed = not newton.is_factored
+        if is_renewed:
+            if not is_finite:
+                return
             run(newton.renew)
             previous, uses = np.inf, 0
-        if not newton.is_factored:
-            return
-        change, longest, sure = correct(newton, size)
-        # A doubtful 0 takes one more round, whose progress settles it.
-        if change == 0 and (sure or is_fresh or longest <= 0.5 * previous_longest):
+        unfinished, longest, is_sure = correct(newton, size)
+        if has_converged(unfinished, longest, previous_longest, is_sure or is_renewed):
             break
-        if change < previous:
-            if change > SLOW_RATE * previous or uses >= newton.most_uses:
+        if unfinished < previous:
+            if unfinished > SLOW_RATE * previous or uses >= newton.most_uses:
                 newton.is_factored, is_evaluated = False, True
                 continue
-            for i in range(size):
-                work[_LAST_SLOPE, i], work[_LAST_UPDATE, i] = work[SLOPE, i], work[UPDATE, i]
-            previous, previous_longest, damping, was_fresh, uses = change, longest, 1.0, is_fresh, uses + 1
+            copy(work[_LAST_SLOPE], work[SLOPE])
+            copy(work[_LAST_UPDATE], work[UPDATE])
+            previous, previous_longest, was_renewed = unfinished, longest, is_renewed
+            share, uses = 1.0, uses + 1
         elif previous == np.inf:
             return
-        elif not was_fresh:
-            damping, newton.is_factored = 0.0, False
-        elif damping < _DAMPING_FOR_NOISE and change <= _LOUDEST_NOISE * scale:
-            for i in range(size):  # the rounding of f itself; later steps need not find it again
-                moved = abs(work[GAIN, i]) * larger(abs(work[UPDATE, i]), abs(work[_LAST_UPDATE, i]))
-                work[NOISE, i] = larger(work[NOISE, i], _NOISE_MARGIN * moved / scale)
-            break
+        elif not was_renewed:  # take it all back, for a new Jacobian
+            share, newton.is_factored = 0.0, False
         else:
-            damping *= 0.5
-            if damping < _LEAST_DAMPING:
+            scale = largest_size(work)
+            noise = _LOUDEST_NOISE * scale
+            if share < _SHARE_FOR_NOISE and judge(unfinished, unfinished / previous, 0.0, 0.0, noise) != UNFINISHED:
+                _note_noise(work, scale)
+                break
+            share *= 0.5
+            if share < _LEAST_SHARE:
                 return
-        for i in range(size):
-            work[SLOPE, i] = (
-                work[NEXT, i] if damping == 1 else fma(damping, work[_LAST_UPDATE, i], work[_LAST_SLOPE, i])
-            )
-            work[Y, i] = fma(work[GAIN, i], work[SLOPE, i], work[BASE, i])
+        _apply(work, share)
     else:
         return
     newton.outcome = WRONG_BRANCH if newton.is_folded and newton.guards_branch else SOLVED
@@ -230,7 +269,7 @@ def new_newton(call: Call, jacobian: Jacobian, pattern: Pattern, tol: float, cou
         tol=tol,
         work=np.zeros((INVERSE + NARROW, pattern.size)),
         iterate=Hook(_iterate),
-        most_uses=min(3 + cost, _MOST_USES),
+        most_uses=min(_FEWEST_USES + cost, _MOST_USES),
         renew=Hook(_renew),
         factorise=Hook(_invert),
         call=call,

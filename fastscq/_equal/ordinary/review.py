@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from ..._equations.poles import is_chord_bent
 from ..._jit.frame import Frame, Hook, run
 from ..._jit.kernel import kernel
+from ..._jit.loops import copy
 from ..._jit.native import fma, larger
 from ..._jit.views import Table
 from .newton import BASE, DAMPING, GAIN, GUESS, NEXT, NOISE, SOLVED, VALUE, Newton, Y, evaluate, largest_size
@@ -17,15 +19,31 @@ HIGHEST_DEGREE = 7
 ROWS = TREND + HIGHEST_DEGREE + 1
 LAST, ROOT, _NEAR_SLOPE, ROOT_SLOPE = range(4)  # the rows of `chord`
 ROUTINE = 64  # every so many steps are reviewed in any case
+_ROUTINE_WATCHES = 32  # about so many of those are watched in a run, since that takes Python
+_ABOVE_NOISE = 100.0  # times the noise of f, which extrapolation magnifies
+_TINY = 1e-290  # what fades below it is dropped, since denormal numbers are slow
+_NOISE_FADING = 0.99  # by the step, so that a noisy spell does not loosen the rest of the run
 
+# The look at a root.
 NEAR_ZERO = 1e-14  # of a component: where a guess stops before it changes sign
-KNOWN_REACH = 4.0
+KNOWN_REACH = 4.0  # times as far beyond zero as a component has safely been, it may go without a look
 _INNER = 0.382  # where a chord is tested; the middle could be a point of symmetry
-_ALERT_STEPS = 2
-_ABOVE_NOISE, _TINY = 100.0, 1e-290
-_NOISE_FADING = 0.99
+_ALERT_STEPS = 2  # a step that ends beside a pole is the surprise, and the next may cross it quietly
+_STATE_NOISE, _SLOPE_NOISE = 1e-10, 1e-12  # relative: what Newton's method may leave in a root and in its slope
+
+# Misses. Those of a smooth solution change slowly, so one that doubles is a surprise or an instability.
+_JUMP = 2
+_SURPRISING_MISS = 1e-5  # of the step's change; a root on another branch is missed by far more
+_GROWN_MISS = 1e-7  # relative; an instability shows here long before it does harm
 # Misses are soon forgotten, unless that has made more than a small share of the steps surprising, as noise does.
 _QUICK_FADING, _SLOW_FADING, _INSPECTED_SHARE = 0.5, 0.97, 64
+
+# The degree of the guess. The miss is the next difference, and extrapolation pays for as long as those shrink.
+_ROUGH = 0.3  # of the first difference: with such a miss, the last state is the safer guess
+_SHRINKING = 0.5  # of the highest difference: with a smaller miss, one more degree gains
+_SHRINKING_TWICE = 0.1  # of the difference before that: with a larger miss, the last degree has not gained
+_NEEDLESS = 0.1  # of tol: a guess that is better still saves no iteration
+_RELATIVE_FROM = 1e10  # times its floor: a smaller component's differences are measured against that
 
 LASTING = ("degree", "muted", "alert", "inspections")  # the numbers that one step leaves to the next
 
@@ -56,8 +74,9 @@ def inspect(review: Review) -> None:
 
     Beside a pole at a tiny distance from zero, f looks flat from either side. So the chord then starts at zero.
     """
-    newton, chord, work, size = review.newton, review.chord, review.newton.work, len(review.chord[ROOT])
-    for turn in range(2):
+    newton, chord = review.newton, review.chord
+    work, size = newton.work, len(chord[ROOT])
+    for turn in range(2):  # f at the near end, and then within
         for i in range(size):
             near = chord[LAST, i]
             if review.has_crossed and near * chord[ROOT, i] < 0:
@@ -65,89 +84,116 @@ def inspect(review: Review) -> None:
             work[Y, i] = fma(turn * _INNER, chord[ROOT, i] - near, near)
             chord[_NEAR_SLOPE, i] = work[VALUE, i]
         evaluate(newton, size)
-    is_bent, noise = False, _ABOVE_NOISE * largest_size(work)
+    noise = _ABOVE_NOISE * largest_size(work)
+    review.is_bent = False
     for i in range(size):
-        gain, length = abs(work[GAIN, i]) / work[DAMPING, i], abs(chord[ROOT, i] - chord[LAST, i])
+        gain = abs(work[GAIN, i]) / work[DAMPING, i]
         rise = chord[ROOT_SLOPE, i] - chord[_NEAR_SLOPE, i]
-        bend = gain * abs(work[VALUE, i] - fma(_INNER, rise, chord[_NEAR_SLOPE, i]))
-        rounding = (
-            1e-10 * abs(chord[ROOT, i]) + 1e-12 * abs(gain * chord[ROOT_SLOPE, i]) + fma(noise, work[NOISE, i], _TINY)
-        )
-        is_visible = bend > 1e-6 * length + rounding
-        may_hold_pole = bend > 0.3 * gain * abs(rise)  # a parabola from its vertex has 0.24
-        may_hold_root = bend > 0.1 * (length + gain * abs(rise))
-        is_bent |= is_visible & (may_hold_pole | may_hold_root)
-    review.is_bent = is_bent
+        bend = abs(work[VALUE, i] - fma(_INNER, rise, chord[_NEAR_SLOPE, i]))
+        rounding = _STATE_NOISE * abs(chord[ROOT, i]) + _SLOPE_NOISE * abs(gain * chord[ROOT_SLOPE, i])
+        rounding += fma(noise, work[NOISE, i], _TINY)
+        review.is_bent |= is_chord_bent(gain * bend, abs(chord[ROOT, i] - chord[LAST, i]), gain * abs(rise), rounding)
+
+
+@kernel(inner=True)
+def _solve(review: Review) -> None:
+    """With a new Jacobian, then from the last state, then by continuation."""
+    newton = review.newton
+    run(newton.iterate)
+    if newton.outcome != SOLVED:
+        copy(newton.work[GUESS], review.rows[STATE])
+        run(newton.iterate)
+    if newton.outcome != SOLVED:
+        run(review.follow)
+
+
+@kernel(inline=True)
+def _note_root(review: Review) -> tuple[bool, bool, bool]:
+    """Set the chord, and update floors and misses.
+
+    Returns whether the root is a surprise, whether it is further across zero than before, and whether misses grow.
+    """
+    work, rows, chord = review.newton.work, review.rows, review.chord
+    allowance = _INSPECTED_SHARE + review.step // _INSPECTED_SHARE
+    fading = _QUICK_FADING if review.inspections < allowance else _SLOW_FADING
+    noise = _ABOVE_NOISE * largest_size(work)
+    is_surprising = has_crossed = has_grown = False
+    for i in range(len(rows[STATE])):
+        last, y = rows[STATE, i], fma(work[GAIN, i], work[NEXT, i], work[BASE, i])
+        chord[LAST, i], chord[ROOT, i], chord[ROOT_SLOPE, i] = last, y, work[NEXT, i]
+        rows[FLOOR, i] = floor = fma(noise, work[NOISE, i], _TINY)
+        work[NOISE, i] = _NOISE_FADING * work[NOISE, i] if work[NOISE, i] > _TINY else 0.0
+        miss, recent = abs(y - rows[TREND, i]), rows[RECENT, i]
+        rows[RECENT, i] = larger(miss, fading * recent if recent > _TINY else 0.0)
+        is_visible = miss > _SURPRISING_MISS * abs(y - last) + _STATE_NOISE * abs(y) + floor
+        is_surprising |= is_visible & (miss > _JUMP * recent)
+        has_grown |= (miss > _JUMP * rows[PEAK, i]) & (miss > _GROWN_MISS * abs(y) + floor)
+        reach = rows[ABOVE + (y < 0), i]
+        has_crossed |= ((last * y < 0) | (reach > 0)) & (abs(y) > KNOWN_REACH * reach + floor)
+    return is_surprising, has_crossed, has_grown
+
+
+@kernel(inline=True)
+def _choose_degree(review: Review) -> None:
+    rows, base, degree, tol = review.rows, review.newton.work[BASE], review.degree, review.newton.tol
+    miss = first = highest = next_highest = 0.0  # relative, and the largest of any component; three are differences
+    for i in range(len(base)):
+        y = review.chord[ROOT, i]
+        weight = 1 / (abs(y) + abs(base[i]) + abs(rows[STATE, i]) + _RELATIVE_FROM * rows[FLOOR, i])
+        miss = larger(miss, weight * abs(y - rows[TREND, i]))
+        first = larger(first, weight * abs(rows[TREND + 1, i]))
+        highest = larger(highest, weight * abs(rows[TREND + degree, i]))
+        next_highest = larger(next_highest, weight * abs(rows[TREND + larger(degree - 1, 0), i]))
+    is_too_high = miss > larger(highest, _SHRINKING_TWICE * next_highest) or highest < _NEEDLESS * tol
+    is_too_low = _NEEDLESS * tol < miss < _SHRINKING * highest
+    if degree > 0 and miss > _ROUGH * first + tol:
+        review.degree = 0
+    elif degree > 1 and is_too_high:
+        review.degree = degree - 1
+    elif degree == 0 or (degree < HIGHEST_DEGREE and is_too_low):
+        review.degree = degree + 1
+        for i in range(len(base)):
+            rows[TREND + degree + 1, i] = 0.0
+
+
+@kernel(inner=True)
+def _check_root(review: Review) -> None:
+    """Replace a root that may be false, and note how far across zero the true one is."""
+    rows, chord = review.rows, review.chord
+    review.inspections += 1
+    run(review.inspect)
+    if review.is_bent:
+        run(review.follow)
+    for i in range(len(chord[ROOT])):
+        side = ABOVE + (chord[ROOT, i] < 0)
+        if chord[LAST, i] * chord[ROOT, i] < 0 or rows[side, i] > 0:
+            rows[side, i] = larger(rows[side, i], abs(chord[ROOT, i]))
 
 
 @kernel(compact=True)
 def review_step(review: Review) -> None:
-    newton, rows, chord, size = review.newton, review.rows, review.chord, len(review.rows[0])
-    work, degree = newton.work, review.degree
-    # A new Jacobian, then a start from the last state, then continuation.
+    newton, rows = review.newton, review.rows
     if newton.outcome != SOLVED:
-        run(newton.iterate)
-    if newton.outcome != SOLVED:
-        for i in range(size):
-            work[GUESS, i] = rows[STATE, i]
-        run(newton.iterate)
-    if newton.outcome != SOLVED:
-        run(review.follow)
+        _solve(review)
     if newton.outcome != SOLVED:
         return
+    is_surprising, has_crossed, has_grown = _note_root(review)
+    _choose_degree(review)
 
-    is_surprising = has_crossed = has_grown = False
-    worst = highest = next_highest = lowest = 0.0  # the largest relative miss, and differences of these orders
-    allowance = _INSPECTED_SHARE + review.step // _INSPECTED_SHARE
-    fading = _QUICK_FADING if review.inspections < allowance else _SLOW_FADING
-    noise = _ABOVE_NOISE * largest_size(work)
-    is_due = review.step % review.stride == 0
-    for i in range(size):
-        last, y = rows[STATE, i], fma(work[GAIN, i], work[NEXT, i], work[BASE, i])
-        chord[LAST, i], chord[ROOT, i], chord[ROOT_SLOPE, i] = last, y, work[NEXT, i]
-        rows[FLOOR, i] = floor = fma(noise, work[NOISE, i], _TINY)
-        miss, recent = abs(y - rows[TREND, i]), rows[RECENT, i]
-        is_surprising |= (miss > 2 * recent) & (miss > 1e-5 * abs(y - last) + 1e-10 * abs(y) + floor)
-        rows[RECENT, i] = larger(miss, fading * recent if recent > _TINY else 0.0)
-        reach = rows[ABOVE + (y < 0), i]
-        has_crossed |= ((last * y < 0) | (reach > 0)) & (abs(y) > KNOWN_REACH * reach + floor)
-        has_grown |= (miss > 2 * rows[PEAK, i]) & (miss > 1e-7 * abs(y) + floor)
-        work[NOISE, i] = _NOISE_FADING * work[NOISE, i] if work[NOISE, i] > _TINY else 0.0
-        weight = 1 / (abs(y) + abs(work[BASE, i]) + abs(last) + 1e10 * floor)
-        worst, lowest = larger(worst, weight * miss), larger(lowest, weight * abs(rows[TREND + 1, i]))
-        highest = larger(highest, weight * abs(rows[TREND + degree, i]))
-        next_highest = larger(next_highest, weight * abs(rows[TREND + larger(degree - 1, 0), i]))
-
-    # The miss is the next difference. Extrapolation pays for as long as the differences shrink.
-    if degree and worst > 0.3 * lowest + newton.tol:
-        review.degree = 0
-    elif degree > 1 and (worst > larger(highest, 0.1 * next_highest) or highest < 0.1 * newton.tol):
-        review.degree = degree - 1
-    elif not degree or (degree < HIGHEST_DEGREE and 0.1 * newton.tol < worst < 0.5 * highest):
-        review.degree = degree + 1
-        for i in range(size):
-            rows[TREND + degree + 1, i] = 0.0
-
-    # A step that ends beside a pole is the surprise, and the next may cross it quietly.
     if is_surprising and review.muted:
         review.muted -= 1
     elif is_surprising or has_crossed:
         review.alert = review.step + _ALERT_STEPS
     if has_crossed or review.step <= review.alert:
         review.has_crossed = has_crossed
-        review.inspections += 1
-        run(review.inspect)
-        if review.is_bent:
-            run(review.follow)
-        for i in range(size):
-            side = ABOVE + (chord[ROOT, i] < 0)
-            if chord[LAST, i] * chord[ROOT, i] < 0 or rows[side, i] > 0:
-                rows[side, i] = larger(rows[side, i], abs(chord[ROOT, i]))
+        _check_root(review)
+
     if newton.may_outgrow:
         newton.may_outgrow = False
         run(review.watch_growth)
+    is_due = review.step % review.stride == 0
     if has_grown or is_due:
-        for i in range(size):
+        for i in range(len(rows[PEAK])):
             rows[PEAK, i] = larger(0.0 if is_due else rows[PEAK, i], rows[RECENT, i])
         run(review.watch)
 
@@ -158,7 +204,7 @@ def new_review(newton: Newton, steps: int) -> Review:
         newton=newton,
         rows=np.zeros((ROWS, size)),
         degree=1,
-        stride=ROUTINE * (1 + steps // (32 * ROUTINE)),
+        stride=ROUTINE * (1 + steps // (_ROUTINE_WATCHES * ROUTINE)),
         chord=np.zeros((4, size)),
         inspect=Hook(inspect),
     )

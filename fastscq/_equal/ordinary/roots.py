@@ -14,9 +14,11 @@ from ..._support.errors import AccuracyWarning, warn
 from .newton import BASE, GAIN, NEXT, SOLVED, WRONG_BRANCH, Newton, solved
 from .review import LAST, ROOT, ROOT_SLOPE, STATE, Review, inspect
 
-_SHORTEST_STRETCH, _MOST_STRETCHES = 1e-14, 2000
+_SHORTEST_STRETCH = 1e-14  # of the way; a shorter one is lost in the rounding of the base
+_MOST_STRETCHES = 2000  # each sharp turn takes about a hundred, down to the shortest and up again
 _FOLD = 100.0  # how much faster than on average a root moves where its branch ends
-_FREE_ALARMS = 16
+_SAME_MOVE, _SAME_SIZE = 1e-6, 1e-9  # of the step's move and of the state: two solves for one root differ by less
+_FREE_ALARMS = 16  # false ones in a row; jumps and kinks of f raise them without end, and each costs many solves
 
 
 class Continuation:
@@ -27,7 +29,8 @@ class Continuation:
         self._newton, self._last, self._chord = review.newton, review.rows[STATE], review.chord
         self._muted = review.cell("muted")
         self._stretch: Review | None = None
-        self.false_alarms, self._has_warned, self.is_quiet = 0, False, False
+        self.false_alarms = 0
+        self._has_warned = self.is_quiet = False
 
     def _is_straight(self, near: Array, root: Array) -> bool:
         if self._stretch is None:
@@ -41,16 +44,21 @@ class Continuation:
     def settle(self, state: Array) -> None:
         """Follow up a solve that no review has seen, which began at this state."""
         work = self._newton.work
-        self._last[:], self._chord[ROOT] = state, work[BASE] + work[GAIN] * work[NEXT]
+        self._last[:] = state
+        self._chord[ROOT] = work[BASE] + work[GAIN] * work[NEXT]
         if self._newton.outcome != SOLVED or not self._is_straight(state, self._chord[ROOT]):
             self()
 
-    def _traced(self, slope: Array) -> tuple[Array | None, float]:
+    def _traced(self) -> tuple[Array | None, float]:
         """The root at the end of the branch, and how fast the branch moved at last."""
         newton, state = self._newton, self._last.copy()
+        slope = _slope_at(newton, state)
+        if not np.isfinite(slope).all():
+            return None, 0.0
         base = newton.work[BASE].copy()
         gap = base - (state - newton.work[GAIN] * slope)
-        left, stretch, speed, has_failed = 1.0, 0.5, 0.0, False
+        left, stretch = 1.0, 0.5  # shares of the gap
+        speed, has_failed = 0.0, False
         for _ in range(_MOST_STRETCHES):
             stretch = min(stretch, left)
             newton.work[BASE] = base - (left - stretch) * gap
@@ -58,9 +66,12 @@ class Continuation:
             if root is not None and self._is_straight(state, root):
                 speed = float(np.abs(root - state).max()) / stretch
                 state, left = root, left - stretch
-                stretch, has_failed = stretch * (1 if has_failed else 2), False
+                if not has_failed:
+                    stretch *= 2
+                has_failed = False
             else:
-                speed = np.inf if left == 1 and newton.outcome == WRONG_BRANCH else speed
+                if left == 1 and newton.outcome == WRONG_BRANCH:
+                    speed = np.inf
                 stretch, has_failed = stretch / 2, True
             if left == 0 or stretch < _SHORTEST_STRETCH:
                 break
@@ -73,27 +84,34 @@ class Continuation:
         """Replace the step's root, or its failure, if the branch leads to the end."""
         newton, chord = self._newton, self._chord
         outcome, first_slope = newton.outcome, newton.work[NEXT].copy()
-        slope = _slope_at(newton, self._last)
-        root, speed = self._traced(slope) if np.isfinite(slope).all() else (None, 0.0)
+        root, speed = self._traced()
         if root is None:
-            newton.outcome, newton.work[NEXT], newton.is_factored = outcome, first_slope, False
+            newton.outcome, newton.work[NEXT] = outcome, first_slope
+            newton.is_factored = False
         if outcome != SOLVED:
             return
         length = np.abs(chord[ROOT] - self._last)
-        if root is not None and (np.abs(root - chord[ROOT]) > 1e-6 * length + 1e-9 * np.abs(root)).any():
-            chord[ROOT], self.false_alarms, self._muted[0] = root, 0, 0
+        if root is None:
+            if speed > _FOLD * length.max():
+                self._warn_of_jump()
+        elif (np.abs(root - chord[ROOT]) > _SAME_MOVE * length + _SAME_SIZE * np.abs(root)).any():
+            chord[ROOT] = root
+            self.false_alarms = self._muted[0] = 0
             return
-        if root is None and speed > _FOLD * length.max() and not (self._has_warned or self.is_quiet):
-            self._has_warned = True
-            self._check_f(newton.t, self._last)
-            warn(
-                f"at t = {newton.t:.10g} the solution jumps, faster than a step can follow, and the step may have "
-                "taken the wrong root; take more steps, or leave steps out for error control",
-                AccuracyWarning,
-            )
-        # Jumps and kinks of f raise alarms without end, and each costs many solves.
         self.false_alarms += 1
         self._muted[0] = max(0, self.false_alarms - _FREE_ALARMS) ** 2
+
+    def _warn_of_jump(self) -> None:
+        if self._has_warned or self.is_quiet:
+            return
+        self._has_warned = True
+        t = self._newton.t
+        self._check_f(t, self._last)
+        warn(
+            f"at t = {t:.10g} the solution jumps, faster than a step can follow, and the step may have "
+            "taken the wrong root; take more steps, or leave steps out for error control",
+            AccuracyWarning,
+        )
 
 
 def _slope_at(newton: Newton, state: Array) -> Array:
