@@ -7,19 +7,21 @@ import numpy as np
 
 from ..._jit.frame import Frame, Hook, is_set, run
 from ..._jit.kernel import kernel
+from ..._jit.loops import copy
 from ..._jit.native import fma, larger
 from ..._jit.views import Floats, Integers
 from .system import LARGEST, Vectors
 
 SOLVED, WANTS_SLOPES, CROSSES_ZERO, GIVEN_UP = range(4)
 RECENT_CHANGE, RINGING, IS_COUPLED, HAS_SOLVED = range(4)  # the entries of `memory`
-STALE, SLOW, STALLED = 0.1, 0.3, 0.5  # rates of convergence
-AT_ZERO = 1e-11
-_ROUNDING = 1e-16
+STALE = 0.1  # a rate above which new slopes cost less than the iterations that they save
+SLOW, STALLED = 0.3, 0.5  # rates of convergence
+AT_ZERO = 1e-11  # relative; a value that is zero but for the rounding of a solve changes its sign at random
+_ROUNDING = 1e-16  # relative; a smaller change leaves the state as it is
 _BELOW_TOL = 1e-3  # what an iteration leaves adds up over the steps
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 40  # enough to reach rounding at any rate that is not slow
 _UNDERSHOOT, _FADING = 0.3, 0.8  # a scheme rings after a jump: by at most this share of it, which fades by the step
-_LINGERING = 1.001
+_LINGERING = 1.001  # an undershoot that was excused may stay, give or take an iteration's changes
 
 
 class Progress(Frame):
@@ -94,7 +96,8 @@ def _largest(values: Floats) -> float:
 def find_change(iteration: Iteration) -> None:
     """At `unknown`, with its `state` and `values`. It is left in the system's `out`."""
     system, unknown, state, lead = iteration.system, iteration.unknown, iteration.state, iteration.lead
-    known, mean, load, own_known, own_load = system.known, system.mean, system.load, iteration.known, iteration.load
+    known, mean, load = system.known, system.mean, system.load
+    own_known, own_load = iteration.known, iteration.load
     for i in range(len(unknown)):
         known[i] = fma(lead, unknown[i], own_known[i])
     for i in range(len(unknown)):
@@ -126,13 +129,16 @@ def conclude(iteration: Iteration) -> None:
         resting[i] = larger(-last_state[i], 0.0)
     sizes[1] = _largest(resting)
     run(iteration.agree)
-    memory[RECENT_CHANGE], memory[HAS_SOLVED] = larger(sizes[0], _FADING * memory[RECENT_CHANGE]), 1.0
-    memory[RINGING] = larger(_UNDERSHOOT * memory[RECENT_CHANGE], _LINGERING * sizes[1])  # the excused may linger
+    change, undershoot = sizes[0], sizes[1]
+    memory[RECENT_CHANGE] = larger(change, _FADING * memory[RECENT_CHANGE])
+    memory[RINGING] = larger(_UNDERSHOOT * memory[RECENT_CHANGE], _LINGERING * undershoot)
+    memory[HAS_SOLVED] = 1.0
 
 
 @kernel(inner=True)
 def _crosses_zero(iteration: Iteration, scale: float) -> bool:
-    state, resting, mean, weight, crosses = iteration.state, iteration.resting, iteration.mean, iteration.weight, False
+    state, resting, mean, weight = iteration.state, iteration.resting, iteration.mean, iteration.weight
+    crosses = False
     for i in range(len(state)):
         old = fma(weight, resting[i], mean[i])
         crosses |= ((old < 0) != (state[i] < 0)) & (abs(old - state[i]) > AT_ZERO * scale)
@@ -144,17 +150,33 @@ def _crosses_zero(iteration: Iteration, scale: float) -> bool:
 @kernel(inner=True)
 def _begin(iteration: Iteration, has_guess: bool) -> None:
     resting, unknown, mean, last_state = iteration.resting, iteration.unknown, iteration.mean, iteration.last_state
-    remembers, inverse = iteration.memory[HAS_SOLVED] > 0 and iteration.weight != 0, 1 / iteration.weight
-    for i in range(len(resting)):
-        resting[i] = (last_state[i] - mean[i]) * inverse if remembers else unknown[i] * has_guess
-    for i in range(0 if has_guess else len(resting)):
-        unknown[i] = resting[i]
+    memory, is_nonlinear = iteration.memory, is_set(iteration.evaluate)
+    if memory[HAS_SOLVED] and iteration.weight != 0:
+        inverse = 1 / iteration.weight
+        for i in range(len(resting)):
+            resting[i] = (last_state[i] - mean[i]) * inverse
+    else:
+        for i in range(len(resting)):
+            resting[i] = unknown[i] * has_guess
+    if not has_guess:
+        copy(unknown, resting)
     for k in range(len(iteration.fixed)):
-        resting[iteration.fixed[k]] = unknown[iteration.fixed[k]] = iteration.load[iteration.fixed[k]]
-    is_nonlinear, memory = is_set(iteration.evaluate), iteration.memory
+        column = iteration.fixed[k]
+        resting[column] = unknown[column] = iteration.load[column]
     iteration.wants_slopes = is_nonlinear and (memory[IS_COUPLED] > 0 or not memory[HAS_SOLVED])
     iteration.count, iteration.is_renewed = 0, False
-    iteration.progress.last, iteration.progress.is_trusted = 0.0, not is_nonlinear
+    iteration.progress.last = 0.0
+    iteration.progress.is_trusted = not is_nonlinear
+
+
+@kernel(inner=True)
+def _evaluate(iteration: Iteration) -> None:
+    _set_state(iteration, iteration.state)
+    run(iteration.evaluate)
+    iteration.sizes[0] = _largest(iteration.values)
+    run(iteration.agree)
+    if iteration.sizes[0] == np.inf:
+        run(iteration.evaluate_safely)
 
 
 @kernel(compact=True)
@@ -166,15 +188,11 @@ def iterate(iteration: Iteration, has_guess: bool) -> int:
         _begin(iteration, has_guess)
     while iteration.count < _MOST_ITERATIONS:
         if not iteration.has_values:
-            _set_state(iteration, iteration.state)
-            run(iteration.evaluate)
-            sizes[0] = _largest(iteration.values)
-            run(iteration.agree)
-            if sizes[0] == np.inf:
-                run(iteration.evaluate_safely)
+            _evaluate(iteration)
             if iteration.wants_slopes:
                 return WANTS_SLOPES
-        iteration.has_values, iteration.count = False, iteration.count + 1
+        iteration.has_values = False
+        iteration.count += 1
         find_change(iteration)
         for i in range(len(unknown)):
             unknown[i] += change[i]
@@ -188,7 +206,10 @@ def iterate(iteration: Iteration, has_guess: bool) -> int:
                 return CROSSES_ZERO
             conclude(iteration)
             return SOLVED
-        if is_nonlinear and (size > scale > 0 or (progress.rate > SLOW and size > progress.noise * scale)):
-            return GIVEN_UP
-        iteration.wants_slopes = is_nonlinear and progress.rate > iteration.stale and not iteration.is_renewed
+        if is_nonlinear:
+            is_leap = size > scale > 0
+            is_slow = progress.rate > SLOW and size > progress.noise * scale
+            if is_leap or is_slow:
+                return GIVEN_UP
+            iteration.wants_slopes = progress.rate > iteration.stale and not iteration.is_renewed
     return GIVEN_UP

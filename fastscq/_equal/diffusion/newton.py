@@ -17,16 +17,22 @@ from ..._linear.product import new_product
 from ..._support.checks import Array
 from ..._support.errors import StepFault
 from . import iteration
-from .iteration import AT_ZERO, IS_COUPLED, RINGING, SLOW, STALE, STALLED, Iteration, Progress, is_done
+from .iteration import AT_ZERO, IS_COUPLED, RINGING, SLOW, STALE, Iteration, Progress, is_done
 from .system import System, Vectors, not_finite
 
-_STALE_IF_CHEAP = 0.01
+_STALE_IF_CHEAP = 0.01  # the rate that calls for new slopes, if factors cost no more than several solves
+_DRIFT_SHARE = 0.25  # of the stale rate: slopes that have drifted less are not worth new factors
+_FAR_DRIFT = 0.5  # slopes that changed so much within a step may have led its iterations to another root
 _NEGLIGIBLE = 0.02  # of the matrix: a part of the Jacobian that needs no GMRES
-_KRYLOV_SHARE = 1e-4
+_KRYLOV_SHARE = 1e-4  # of the residual; Newton's method removes the rest
+_STRONG_GROWTH = 0.5  # of the matrix: such a slope doubles a change, and any error in it counts
 _MOST_GROWTH = 0.9  # of the matrix: with a steeper slope, a root may be unstable
-_NEAR_ZERO = 1e-4
-_BLOWN_UP = 1e30
-_MOST_DAMPED, _MOST_HALVINGS = 500, 60
+_STEEP_DECAY = 0.1  # of the matrix: such a slope has held a change back noticeably
+_NEAR_ZERO = 1e-4  # of an unknown: where it stops before a bend, well above the rounding of the state
+_MOST_REVERSAL = 0.5  # of a change: if the next would take more back, the iteration may cycle
+_BLOWN_UP = 1e30  # times the first size: no root lies so far off
+_MOST_DAMPED = 500  # a front may advance by only one unknown in each iteration
+_MOST_HALVINGS = 60  # they take a change below rounding
 
 
 def no_solution() -> StepFault:
@@ -38,9 +44,17 @@ def no_solution() -> StepFault:
 
 
 class Step(NamedTuple):
+    """The equation of a step, or in rows of several: mass (known + lead d) + stiffness (mean + weight d) = load."""
+
     known: Array
     mean: Array
     load: Array
+
+
+class _Iterate(NamedTuple):
+    unknown: Array
+    state: Array
+    values: Array  # of the nonlinear term
 
 
 def _completer(system: System, left_out: Linear) -> Hook:
@@ -97,14 +111,16 @@ class Newton:
             memory=(4,),
         )
         sizes = frame.sizes
-        frame.agree = Hook(lambda: np.copyto(sizes, team.max(sizes))) if team.size > 1 else None
+        if team.size > 1:
+            frame.agree = Hook(lambda: np.copyto(sizes, team.max(sizes)))
         if term:
             _set_term_hooks(frame, system, term)
         self._step = Step(*map(terms.unknowns_in, (frame.known, frame.mean, frame.load)))
         self._unknown, self._resting, self._state, self._values = map(
             terms.unknowns_in, (frame.unknown, frame.resting, frame.state, frame.values)
         )
-        self.slopes, self._ringing = np.zeros(terms.size, terms.dtype), frame.memory[RINGING : RINGING + 1]
+        self.slopes = np.zeros(terms.size, terms.dtype)
+        self._ringing = frame.memory[RINGING : RINGING + 1]
         self.kept = {"slopes": self.slopes, "last_state": frame.last_state, "memory": frame.memory}
         # How far a unit of the nonlinear term moves each unknown, if nothing diffuses.
         self._gains = np.full(terms.size, system.weight / system.lead)
@@ -123,8 +139,13 @@ class Newton:
     def _state_at(self, unknown: Array) -> Array:
         return self._step.mean + self.system.weight * unknown
 
-    def _change(self, unknown: Array, state: Array, values: Array) -> Array:
-        self._unknown[:], self._state[:], self._values[:] = unknown, state, values
+    def _iterate_at(self, unknown: Array) -> _Iterate:
+        assert self._term is not None
+        state = self._state_at(unknown)
+        return _Iterate(unknown, state, self._term(state))
+
+    def _change(self, at: _Iterate) -> Array:
+        self._unknown[:], self._state[:], self._values[:] = at
         iteration.find_change(self._frame)
         return self.system.out.copy()
 
@@ -132,11 +153,13 @@ class Newton:
         """How far the matrix is from one with these slopes."""
         return self._size(self._gains * (slopes - self.slopes) / (1 + np.abs(self._gains * slopes)))
 
+    def _grows_strongly(self, slopes: Array) -> bool:
+        return self._team.any((self._gains * slopes.real > _STRONG_GROWTH).any())
+
     def _adopt(self, derivative: Derivative, damping: Array) -> None:
         """The Jacobian becomes the derivative less `damping`."""
-        wanted, allowed = derivative.diagonal - damping, self._frame.stale / 4
-        is_delicate = self._team.any((self._gains * wanted.real > STALLED).any())
-        if is_delicate or self._drift(wanted) > allowed:
+        wanted = derivative.diagonal - damping
+        if self._grows_strongly(wanted) or self._drift(wanted) > _DRIFT_SHARE * self._frame.stale:
             self.slopes[:] = self.system.include(wanted)
         taken = self.slopes + damping
         not_analytic = derivative.own[0] - derivative.diagonal
@@ -187,14 +210,15 @@ class Newton:
         while outcome == iteration.WANTS_SLOPES and not team.any(not np.isfinite(values).all()):
             before = self.slopes.copy()
             slopes, is_held_back = self._linearise(state, values)
-            if is_held_back or (frame.count and self._drift(before) > STALLED):
+            if is_held_back or (frame.count and self._drift(before) > _FAR_DRIFT):
                 return False
             frame.has_values = frame.is_renewed = frame.progress.is_trusted = True
             frame.progress.last = 0.0
             outcome = iteration.iterate(frame, True)
         if outcome != iteration.CROSSES_ZERO:
             return outcome == iteration.SOLVED
-        if team.any(self._bends_at_zero(state, values, self._state_at(self._resting), slopes, self._size(state)).any()):
+        last_state = self._state_at(self._resting)
+        if team.any(self._bends_at_zero(state, values, last_state, slopes, self._size(state)).any()):
             return False
         iteration.conclude(frame)
         return True
@@ -202,7 +226,7 @@ class Newton:
     def _limited(self, change: Array, state: Array, values: Array, derivative: Derivative, scale: float) -> Array:
         """Growth at most doubles the size, and an unknown stops short of a bend at zero to learn the slope there."""
         weight = self.system.weight
-        if scale and self._team.any((self._gains * derivative.diagonal.real > STALLED).any()):
+        if scale and self._grows_strongly(derivative.diagonal):
             change = change / np.maximum(1, np.abs(weight * change) / scale)
         stops = self._bends_at_zero(state, values, state + weight * change, derivative, scale)
         return np.where(stops, (_NEAR_ZERO - 1) * state / (weight or 1.0), change)
@@ -211,50 +235,61 @@ class Newton:
         """The unknowns that a steep slope held back, and whose value yet went the other way, as beyond a pole."""
         if derivative.coupling or moves.dtype.kind == "c":
             return np.zeros(len(moves), bool)
-        return (self._gains * derivative.diagonal < -STALE) & (moves * rises > 0)
+        return (self._gains * derivative.diagonal < -_STEEP_DECAY) & (moves * rises > 0)
 
-    def _damped(self, unknown: Array) -> Array:
-        term, team, progress = self._term, self._team, self._frame.progress
-        progress.last = 0.0
-        assert term is not None
-        state = self._state_at(unknown)
-        values = term(state)
-        fault, limit = term.fault(state, values), 0.0
-        for _ in range(0 if fault else _MOST_DAMPED):
-            derivative, is_held_back = self._linearise(state, values)
-            full = self._change(unknown, state, values)
-            size, scale = self._size(full), self._size(state)
-            limit = limit or _BLOWN_UP * max(size, scale)
-            if not (size < np.inf and scale <= limit):
-                raise not_finite() if team.any(not np.isfinite(self._step.load).all()) else no_solution()
-            progress.is_trusted = not is_held_back
-            if is_done(progress, size, max(scale, self._size(unknown))):
-                return unknown + full
-            change, direction = self._limited(full, state, values, derivative, scale), full / size
-            is_noise, ahead = size <= self.system.noise * scale, team.sum(np.sum(np.abs(direction) ** 2))
-            for _ in range(_MOST_HALVINGS):
-                trial = self._state_at(unknown + change)
-                trial_values = term(trial)
-                found, jumped = (
-                    term.fault(trial, trial_values),
-                    self._jumped(derivative, trial - state, trial_values - values),
-                )
-                if found:
-                    fault, change = found, change / 2
-                elif is_noise:
-                    break
-                elif team.any(jumped.any()):
-                    change = np.where(jumped, change / 2, change)
-                else:  # the next change must not simply lead back
-                    following = self._change(unknown + change, trial, trial_values) / size
-                    if team.sum(np.sum(direction.conj() * following).real) >= -STALLED * ahead:
-                        break
-                    change = change / 2
+    def _leads_back(self, full: Array, size: float, following: Array) -> bool:
+        """Whether the change that follows would mostly undo the `full` one, which has this size."""
+        direction = full / size
+        ahead = self._team.sum(np.sum(np.abs(direction) ** 2))
+        onward = self._team.sum(np.sum(direction.conj() * (following / size)).real)
+        return not onward >= -_MOST_REVERSAL * ahead
+
+    def _line_search(
+        self, at: _Iterate, full: Array, derivative: Derivative, fault: StepFault | None
+    ) -> tuple[_Iterate, StepFault | None]:
+        """The next iterate, by halving the `full` change. `fault` is the last that the term has had in this step."""
+        assert self._term is not None
+        size, scale = self._size(full), self._size(at.state)
+        change = self._limited(full, at.state, at.values, derivative, scale)
+        for _ in range(_MOST_HALVINGS):
+            trial = self._iterate_at(at.unknown + change)
+            if found := self._term.fault(trial.state, trial.values):
+                fault, change = found, change / 2
+                continue
+            if size <= self.system.noise * scale:
+                break
+            jumped = self._jumped(derivative, trial.state - at.state, trial.values - at.values)
+            if self._team.any(jumped.any()):
+                change = np.where(jumped, change / 2, change)
+            elif self._leads_back(full, size, self._change(trial)):
+                change = change / 2
             else:
                 break
-            if fault and self._size(change) <= AT_ZERO * size:  # it is held at the edge of the function's domain
-                break
-            unknown, state, values = unknown + change, trial, trial_values
+        else:
+            raise fault or no_solution()
+        if fault and self._size(change) <= AT_ZERO * size:  # it is held at the edge of the term's domain
+            raise fault
+        return trial, fault
+
+    def _damped(self, unknown: Array) -> Array:
+        """Newton's method with a new Jacobian and a line search in every iteration."""
+        assert self._term is not None
+        progress, at = self._frame.progress, self._iterate_at(unknown)
+        fault = self._term.fault(at.state, at.values)
+        if fault:
+            raise fault
+        progress.last = limit = 0.0
+        for _ in range(_MOST_DAMPED):
+            derivative, is_held_back = self._linearise(at.state, at.values)
+            full = self._change(at)
+            size, scale = self._size(full), self._size(at.state)
+            limit = limit or _BLOWN_UP * max(size, scale)
+            if not (size < np.inf and scale <= limit):
+                raise not_finite() if self._team.any(not np.isfinite(self._step.load).all()) else no_solution()
+            progress.is_trusted = not is_held_back
+            if is_done(progress, size, max(scale, self._size(at.unknown))):
+                return at.unknown + full
+            at, fault = self._line_search(at, full, derivative, fault)
         raise fault or no_solution()
 
     def solve(self, has_guess: bool = True) -> None:
