@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._equations.diffusion.nonlinear import Derivative, Nonlinear, largest
+from ..._equations.poles import is_straight
 from ..._jit.frame import Hook
 from ..._linear.given import Linear
 from ..._linear.krylov import gmres
@@ -17,7 +18,7 @@ from ..._linear.product import new_product
 from ..._support.checks import Array
 from ..._support.errors import StepFault
 from . import iteration
-from .iteration import AT_ZERO, IS_COUPLED, RINGING, SLOW, STALE, Iteration, Progress, is_done
+from .iteration import AT_ZERO, IS_COUPLED, RINGING, STALE, Iteration, Progress, is_done
 from .system import System, Vectors, not_finite
 
 _STALE_IF_CHEAP = 0.01  # the rate that calls for new slopes, if factors cost no more than several solves
@@ -29,6 +30,7 @@ _STRONG_GROWTH = 0.5  # of the matrix: such a slope doubles a change, and any er
 _MOST_GROWTH = 0.9  # of the matrix: with a steeper slope, a root may be unstable
 _STEEP_DECAY = 0.1  # of the matrix: such a slope has held a change back noticeably
 _NEAR_ZERO = 1e-4  # of an unknown: where it stops before a bend, well above the rounding of the state
+_OFF_TANGENT = 3  # a curve is further from a tangent than from a chord: a parabola 4 times, so this is safe
 _MOST_REVERSAL = 0.5  # of a change: if the next would take more back, the iteration may cycle
 _BLOWN_UP = 1e30  # times the first size: no root lies so far off
 _MOST_DAMPED = 500  # a front may advance by only one unknown in each iteration
@@ -189,10 +191,7 @@ class Newton:
         return derivative, True
 
     def _bends_at_zero(self, state: Array, values: Array, other: Array, slopes: Linear, scale: float) -> Array:
-        """The unknowns that are 0 on the way from `state` to `other`, with a value there that `slopes` do not foresee.
-
-        Kinetics such as u / (k + u) have a second root beyond zero, where their slope looks no different.
-        """
+        """The unknowns that are 0 on the way from `state` to `other`, with a value there that `slopes` miss."""
         assert self._term is not None
         if state.dtype.kind == "c":
             return np.zeros(len(state), bool)
@@ -201,7 +200,8 @@ class Newton:
             return np.zeros(len(state), bool)
         to_zero = np.where(crosses, -state, 0.0)
         surprise = self._term(state + to_zero) - values - slopes(to_zero)
-        return crosses & ~(np.abs(self._gains * surprise) <= SLOW * np.abs(other - state) + AT_ZERO * scale)
+        bend, rounding = np.abs(self._gains * surprise), AT_ZERO * scale
+        return crosses & ~is_straight(bend / _OFF_TANGENT, np.abs(other - state), rounding / _OFF_TANGENT)
 
     def _recovered(self, outcome: int) -> bool:
         """Do what the compiled iteration asks for. Returns whether that has solved the step."""
