@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._equations.convergence import CONVERGED, ENOUGH, HALVING, UNFINISHED, UNKNOWN_RATE, error_left, judge
+from .._equations.convergence import CONVERGED, HALVING, UNFINISHED, UNKNOWN_RATE, error_left, judge
 from .._jit.frame import is_set, run
 from .._jit.kernel import kernel
 from .._jit.loops import copy
@@ -14,6 +14,7 @@ from .tableau import combine
 
 _GO_ON, _RENEW, _GIVE_UP = range(3)  # what follows an iteration that has not solved the step
 
+_ENOUGH = 0.003  # of the tolerance; what an iteration leaves adds up over the steps
 _ROUNDING = 8 * EPSILON  # relative, after the few operations that make a state
 _NOISE = 0.3  # an iteration that stalls below this share of the tolerance has met the rounding of f
 _OLD_SHARE = 0.1  # of the last state: the least size of the new one, which may happen to be near zero
@@ -188,7 +189,7 @@ def _mark_unproven(step: Step, is_first: bool) -> float:
                 change = abs(newton.changes[k, i])
                 previous = abs(step.memory.increments[k, i] - newton.backup[k, i])
                 has_halved = not is_first and change < HALVING * previous
-                if change * step.weights[0, i] * stiffness > ENOUGH and not has_halved:
+                if change * step.weights[0, i] * stiffness > _ENOUGH and not has_halved:
                     unproven = larger(unproven, change * step.weights[0, i])
         newton.is_doubted[i] = unproven > 0
         largest = larger(largest, unproven)
@@ -318,7 +319,7 @@ def solve(step: Step) -> None:
         can_improve = can_renew and not was_renewed  # a new Jacobian may do better than this one
         expected_rate = _first_rate(step, drift, is_renewed) if is_first else rate
         noise = _NOISE if rate >= 1 and not can_improve else 0.0
-        verdict = judge(size, expected_rate, ENOUGH, _ROUNDING / step.rtol, noise)
+        verdict = judge(size, expected_rate, _ENOUGH, _ROUNDING / step.rtol, noise)
 
         if verdict != UNFINISHED:
             if _apply_last(step, size, expected_rate, is_first):

@@ -15,7 +15,6 @@ UNFINISHED, CONVERGED, ROUNDED, NOISY = range(4)
 # for a new one. A Jacobian that is far too large makes any update small, but then cannot halve it.
 HALVING = 0.5
 UNKNOWN_RATE = math.nan  # of a first update with an old Jacobian, which proves nothing
-ENOUGH = 0.003  # of a run's tolerance, since what the iterations leave adds up over the steps
 
 
 @kernel(inline=True)

@@ -5,6 +5,7 @@ The step's unknown d makes the operator known + lead d, and the state mean + wei
 
 import numpy as np
 
+from ..._equations.convergence import UNFINISHED, UNKNOWN_RATE, judge
 from ..._jit.frame import Frame, Hook, is_set, run
 from ..._jit.kernel import kernel
 from ..._jit.loops import copy
@@ -15,10 +16,10 @@ from .system import LARGEST, Vectors
 SOLVED, WANTS_SLOPES, CROSSES_ZERO, GIVEN_UP = range(4)
 RECENT_CHANGE, RINGING, IS_COUPLED, HAS_SOLVED = range(4)  # the entries of `memory`
 STALE = 0.1  # a rate above which new slopes cost less than the iterations that they save
-SLOW, STALLED = 0.3, 0.5  # rates of convergence
+_SLOW = 0.3  # a rate that shows the term to bend so much that the step needs damping
 AT_ZERO = 1e-11  # relative; a value that is zero but for the rounding of a solve changes its sign at random
 _ROUNDING = 1e-16  # relative; a smaller change leaves the state as it is
-_BELOW_TOL = 1e-3  # what an iteration leaves adds up over the steps
+_ENOUGH = 0.0011  # of tol; what iterations leave adds up, so a thousand steps lose about tol
 _MOST_ITERATIONS = 40  # enough to reach rounding at any rate that is not slow
 _UNDERSHOOT, _FADING = 0.3, 0.8  # a scheme rings after a jump: by at most this share of it, which fades by the step
 _LINGERING = 1.001  # an undershoot that was excused may stay, give or take an iteration's changes
@@ -34,15 +35,17 @@ class Progress(Frame):
 
 @kernel()
 def is_done(progress: Progress, change: float, scale: float) -> bool:
-    """Judges an iteration by the sizes of its changes."""
-    last, progress.last = progress.last, change
-    progress.rate = rate = change / last if last else 0.0
-    if change <= _ROUNDING * scale or not last:
-        return change <= _ROUNDING * scale
-    if rate >= STALLED:
-        return progress.is_trusted and change <= progress.noise * scale
-    progress.is_trusted |= rate < STALE
-    return change <= progress.tol * scale and change * rate <= larger(_BELOW_TOL * progress.tol, _ROUNDING) * scale
+    """Judge the size of a change, and note its rate."""
+    is_first = progress.last == 0
+    progress.rate = 0.0 if is_first else change / progress.last
+    progress.last = change
+    progress.is_trusted |= not is_first and progress.rate < STALE
+    tolerance = 0.0
+    if change <= progress.tol * scale:  # in a larger one, a fast part may hide a slow one from the rate
+        tolerance = larger(_ENOUGH * progress.tol, _ROUNDING) * scale
+    noise = progress.noise * scale if progress.is_trusted else 0.0
+    rate = UNKNOWN_RATE if is_first else progress.rate
+    return judge(change, rate, tolerance, _ROUNDING * scale, noise) != UNFINISHED
 
 
 class Iteration(Frame):
@@ -208,7 +211,7 @@ def iterate(iteration: Iteration, has_guess: bool) -> int:
             return SOLVED
         if is_nonlinear:
             is_leap = size > scale > 0
-            is_slow = progress.rate > SLOW and size > progress.noise * scale
+            is_slow = progress.rate > _SLOW and size > progress.noise * scale
             if is_leap or is_slow:
                 return GIVEN_UP
             iteration.wants_slopes = progress.rate > iteration.stale and not iteration.is_renewed
