@@ -1,57 +1,128 @@
-"""GMRES, for what a factored matrix leaves out of a system. Each rank holds its own part of every vector."""
+"""Arnoldi's process, for GMRES and for spectra. Each rank holds its own part of every vector."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from .._support.checks import Array, as_floats
 from .._support.team import Team
 
-_MOST_VECTORS, _FEWEST_VECTORS, _MOST_VALUES = 200, 20, 2**25
+NEGLIGIBLE = 0.02  # of a matrix: Newton's method takes up so small a part of the Jacobian without `complete`
+_MOST_VECTORS, _FEWEST_VECTORS = 200, 20  # of GMRES, which never restarts
+_MOST_VALUES = 2**25  # between those, its basis takes 256 MB
+_LEAST_SQUARES = 1e-280  # a smaller sum may have lost terms to underflow
+_BREAKDOWN = 1e-12  # of the largest entry: a shorter remainder is rounding, and the basis spans an invariant subspace
+
+_Linear: TypeAlias = Callable[[Array], Array]
 
 
 def norm(values: Array, team: Team) -> float:
     """Euclid's, over all ranks, at any scale. It is not finite if any value is not."""
     floats = as_floats(np.ascontiguousarray(values)).ravel()
     squares = float(team.sum(np.einsum("i,i", floats, floats)))
-    if 1e-280 < squares < np.inf:
+    if _LEAST_SQUARES < squares < np.inf:
         return squares**0.5
     largest = float(team.max(np.abs(floats).max(initial=0)))
     return largest * norm(floats / largest, team) if 0 < largest < np.inf else largest
 
 
-def gmres(apply: Callable[[Array], Array], right: Array, share: float, team: Team) -> tuple[Array, float]:
+def _without_blas(matrix: Array, vector: Array) -> Array:
+    """Half as fast, but no digit of a solution may depend on the number of threads."""
+    return np.einsum("ki,i", matrix, vector)
+
+
+class _Arnoldi:
+    """An orthonormal basis of first, apply(first), ..., in the inner product of `mass` if there is one.
+
+    `apply` returns an array of its own, and `times` multiplies a matrix and a vector. `length` is that of the
+    remainder, from which the next vector is made.
+    """
+
+    def __init__(
+        self,
+        apply: _Linear,
+        first: Array,
+        most: int,
+        team: Team,
+        times: Callable[..., Array],
+        mass: _Linear | None = None,
+    ) -> None:
+        self._apply, self._team, self._times, self._mass = apply, team, times, mass
+        self.basis = np.empty((most, len(first)), first.dtype)  # memory is taken only as rows are written
+        self._count, self._remainder, self.length = 0, first, self._norm(first)
+
+    def _norm(self, vector: Array) -> float:
+        if self._mass is None:
+            return norm(vector, self._team)
+        return float(abs(self._overlaps(vector[None], vector)[0])) ** 0.5
+
+    def _overlaps(self, rows: Array, vector: Array) -> Array:
+        weighted = vector if self._mass is None else self._mass(vector)
+        return self._team.sum(self._times(rows, weighted.conj())).conj()
+
+    def extend(self) -> Array:
+        """Add a vector. Returns its column of the Hessenberg matrix, down to the diagonal; below that is `length`."""
+        self.basis[self._count] = self._remainder / self.length
+        self._count += 1
+        known = self.basis[: self._count]
+        vector, column = self._apply(known[-1]), np.zeros(self._count, known.dtype)
+        for _ in range(2):  # once is not enough to keep the basis orthogonal
+            overlaps = self._overlaps(known, vector)
+            vector -= self._times(known.T, overlaps)
+            column += overlaps
+        self._remainder, self.length = vector, self._norm(vector)
+        return column
+
+
+def hessenberg(apply: _Linear, first: Array, most: int, team: Team, mass: _Linear | None = None) -> tuple[Array, float]:
+    """The square matrix of at most `most` steps, whose eigenvalues are the Ritz values, and the entry below its end."""
+    arnoldi, matrix = _Arnoldi(apply, first, most, team, np.matmul, mass), np.zeros((most + 1, most), first.dtype)
+    for k in range(most):
+        matrix[: k + 1, k] = arnoldi.extend()
+        matrix[k + 1, k] = arnoldi.length
+        if not arnoldi.length > _BREAKDOWN * np.abs(matrix).max():
+            return matrix[: k + 1, : k + 1], arnoldi.length
+    return matrix[:most], arnoldi.length
+
+
+def gmres(apply: _Linear, right: Array, share: float, team: Team) -> tuple[Array, float]:
     """An x with apply(x) = right, and the share of `right` that it leaves: `share` or less, if one cycle gets there.
 
     `apply` need only be linear over the real numbers.
     """
-    length = norm(right, team)
+
+    def shaped(floats: Array) -> Array:
+        return floats.view(right.dtype).reshape(right.shape)
+
+    def apply_to_floats(floats: Array) -> Array:
+        return as_floats(apply(shaped(floats))).flatten()
+
+    most = int(np.clip(_MOST_VALUES // (team.max(right.size) or 1), _FEWEST_VECTORS, _MOST_VECTORS))
+    arnoldi = _Arnoldi(apply_to_floats, as_floats(right).ravel(), most, team, _without_blas)
+    length = arnoldi.length
     if not 0 < length < np.inf:
         return right, 0.0
-    most = int(np.clip(_MOST_VALUES // team.max(right.size), _FEWEST_VECTORS, _MOST_VECTORS))
-    basis = np.empty((most + 1, as_floats(right).size))  # memory is taken only as rows are written
-    basis[0] = as_floats(right).ravel() / length
     triangle, rotations = np.zeros((most, most)), np.eye(most + 1)
     count = 0
     while count < most and abs(rotations[count, 0]) > share:
-        vector = as_floats(apply(basis[count].view(right.dtype).reshape(right.shape))).flatten()
-        known, column = basis[: count + 1], np.zeros(count + 1)
-        for _ in range(2):  # once is not enough to keep the basis orthogonal
-            overlaps = team.sum(np.einsum("ki,i", known, vector))
-            vector -= np.einsum("k,ki", overlaps, known)
-            column += overlaps
-        beyond = norm(vector, team)
-        column = rotations[: count + 1, : count + 1] @ column
-        pivot = np.hypot(column[count], beyond)
+        column = rotations[: count + 1, : count + 1] @ arnoldi.extend()
+        pivot = np.hypot(column[count], arnoldi.length)
         if not 0 < pivot < np.inf:
             break
-        cosine, sine = column[count] / pivot, beyond / pivot
+        cosine, sine = column[count] / pivot, arnoldi.length / pivot
         rotations[count : count + 2] = np.array([[cosine, sine], [-sine, cosine]]) @ rotations[count : count + 2]
         triangle[:count, count], triangle[count, count] = column[:count], pivot
         count += 1
-        basis[count] = vector / (beyond or 1.0)
     if not count:
         return right, 1.0
     weights = np.linalg.solve(triangle[:count, :count], length * rotations[:count, 0])
-    solution = np.einsum("k,ki", weights, basis[:count])
-    return solution.view(right.dtype).reshape(right.shape), float(abs(rotations[count, 0]))
+    return shaped(_without_blas(arnoldi.basis[:count].T, weights)), float(abs(rotations[count, 0]))
+
+
+def complete(solution: Array, response: _Linear, share: float, team: Team) -> None:
+    """Turn the `solution` with a factored matrix A into that with A - E. `response(x)` solves with A for E x.
+
+    It may work in `solution`.
+    """
+    solution[:] = gmres(lambda x: x - response(x), solution.copy(), share, team)[0]

@@ -4,12 +4,13 @@ import numpy as np
 import scipy.linalg
 
 from ..._equations.diffusion.terms import Terms
-from ..._linear.krylov import norm
+from ..._linear.krylov import hessenberg, norm
 from ..._linear.pattern import rough_vector
 from ..._support.checks import Array
 from .system import System
 
-_KRYLOV_SIZE = 48
+_KRYLOV_VECTORS = 48
+_ROUNDING = 1e-12  # of an inner product, beside the lengths of its vectors
 
 
 def _dot(terms: Terms, left: Array, right: Array) -> complex:
@@ -19,26 +20,13 @@ def _dot(terms: Terms, left: Array, right: Array) -> complex:
 def _ritz_values(system: System, is_hermitian: bool) -> Array:
     """Of the step's matrix, inverted, times the stiffness, by Arnoldi's method: the outermost come first and best."""
     terms = system.terms
-
-    def weighted(vector: Array) -> Array:
-        return terms.times_mass(vector) if is_hermitian else vector
-
-    vector = (rough_vector(terms.size) * terms.is_free).astype(terms.dtype)
-    count = min(_KRYLOV_SIZE, int(terms.team.sum(np.count_nonzero(terms.is_free))))
-    basis, projection = np.zeros((count, terms.size), terms.dtype), np.zeros((count + 1, count), terms.dtype)
-    length = np.sqrt(abs(_dot(terms, vector, weighted(vector))))
-    for k in range(count):
-        basis[k] = vector / length
-        vector = system(0.0, -basis[k], 0.0)
-        for _ in range(2):
-            overlaps = terms.team.sum(basis[: k + 1].conj() @ weighted(vector))
-            projection[: k + 1, k] += overlaps
-            vector -= overlaps @ basis[: k + 1]
-        projection[k + 1, k] = length = np.sqrt(abs(_dot(terms, vector, weighted(vector))))
-        if not length > 1e-12 * np.abs(projection[: k + 1, k]).max():
-            count = k + 1
-            break
-    values = scipy.linalg.eigvals(np.nan_to_num(projection[:count, :count])) if count else np.zeros(0)
+    first = (rough_vector(terms.size) * terms.is_free).astype(terms.dtype)
+    most = min(_KRYLOV_VECTORS, int(terms.team.sum(np.count_nonzero(terms.is_free))))
+    if not most:
+        return np.zeros(0)
+    mass = terms.times_mass if is_hermitian else None
+    matrix, _ = hessenberg(lambda vector: system(0.0, -vector, 0.0), first, most, terms.team, mass)
+    values = scipy.linalg.eigvals(np.nan_to_num(matrix))
     return values.real if is_hermitian else values
 
 
@@ -47,7 +35,7 @@ def _is_hermitian(terms: Terms) -> bool:
     for times in (terms.times_mass, terms.times_stiffness):
         product = times(first)
         asymmetry = abs(_dot(terms, second, product) - _dot(terms, times(second), first))
-        if asymmetry > 1e-12 * norm(second, terms.team) * norm(product, terms.team):
+        if asymmetry > _ROUNDING * norm(second, terms.team) * norm(product, terms.team):
             return False
     return True
 

@@ -7,35 +7,26 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..._linear.krylov import hessenberg
 from ..._linear.pattern import Pattern, rough_vector
 from ..._linear.sparse import factorised
 from ..._support.checks import Array
 from ..._support.errors import TooLargeError
+from ..._support.team import SOLO
 
-_LARGEST_EXACT = 64
+_LARGEST_EXACT = 64  # unknowns: up to so many, all eigenvalues cost no more than estimates
 _KRYLOV_VECTORS = 40
+_LARGEST_RESIDUAL = 0.3  # of a Ritz value: with more, it says nothing of an eigenvalue
 _BALANCING_SWEEPS = 8
+_ERROR_OF_DIFFERENCES = 1e-3  # of a column of the Jacobian
 
 
 def _ritz_values(apply: Callable[[Array], Array], first: Array) -> Array:
-    """By Arnoldi's method. Those whose residual is as large as they are mean nothing, and are left out."""
-    basis, hessenberg = np.empty((_KRYLOV_VECTORS + 1, len(first))), np.zeros((_KRYLOV_VECTORS + 1, _KRYLOV_VECTORS))
-    basis[0], count = first / np.linalg.norm(first), 0
-    while count < _KRYLOV_VECTORS:
-        vector = apply(basis[count])
-        count += 1
-        for _ in range(2):
-            shares = basis[:count] @ vector
-            vector -= shares @ basis[:count]
-            hessenberg[:count, count - 1] += shares
-        hessenberg[count, count - 1] = length = np.linalg.norm(vector)
-        if not length > 1e-12 * np.abs(hessenberg).max():
-            break
-        basis[count] = vector / length
-    if not np.isfinite(hessenberg).all():
+    matrix, remainder = hessenberg(apply, first, _KRYLOV_VECTORS, SOLO)
+    if not (np.isfinite(matrix).all() and np.isfinite(remainder)):
         return np.zeros(0)
-    values, vectors = np.linalg.eig(hessenberg[:count, :count])
-    return values[length * np.abs(vectors[-1]) < 0.3 * np.abs(values)]
+    values, vectors = np.linalg.eig(matrix)
+    return values[remainder * np.abs(vectors[-1]) < _LARGEST_RESIDUAL * np.abs(values)]
 
 
 def _balanced(matrix: Any) -> tuple[Any, Array]:
@@ -75,7 +66,6 @@ def eigenvalues(pattern: Pattern, values: Array, part: Array, gain: float = 0.0,
 
 
 def is_symmetric(pattern: Pattern, values: Array) -> bool:
-    """Up to the error of differences."""
     matrix = pattern.matrix(values)
     skew = abs(matrix - matrix.T).sum(axis=0)
-    return bool((skew <= 1e-3 * abs(matrix).sum(axis=0)).all())
+    return bool((skew <= _ERROR_OF_DIFFERENCES * abs(matrix).sum(axis=0)).all())

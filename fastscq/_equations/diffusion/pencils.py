@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ..._jit.frame import Hook
 from ..._linear.given import GivenSolver, Linear
-from ..._linear.krylov import gmres
+from ..._linear.krylov import NEGLIGIBLE, complete
 from ..._linear.pattern import Pattern, in_pairs
 from ..._linear.pencil import Pencil, new_pencil
 from ..._linear.system import is_cheap
@@ -16,8 +16,7 @@ from ..._support.checks import Array, as_floats
 from .nonlinear import Derivative, largest
 from .terms import Terms
 
-_NEGLIGIBLE = 0.02  # of the shift: Newton's method takes up so small a part of the Jacobian by itself
-_KRYLOV_SHARE = 1e-3
+_KRYLOV_SHARE = 1e-3  # what GMRES may leave, for Newton's next iteration to take up
 
 
 class OwnMatrices:
@@ -172,15 +171,15 @@ class WholeSystems:
     def _solve_whole(self) -> None:
         terms, derivative, shifts = self._terms, self._derivative, self._pencil.shifts
         self._solve_factored()
-        if derivative is None or self._left_out <= _NEGLIGIBLE * abs(shifts[0, 0]):
+        if derivative is None or self._left_out <= NEGLIGIBLE * abs(shifts[0, 0]):
             return
         rows = terms.unknowns_in(self._pencil.vectors)
 
-        def apply(changes: Array) -> Array:
+        def response(changes: Array) -> Array:
             for row, change in zip(rows, changes, strict=True):
                 in_matrix = 0.0 if terms.given else derivative.pointwise(change)
                 row[:] = terms.times_plain_mass(derivative(change) - in_matrix)
             self._solve_factored()
-            return changes - rows
+            return rows
 
-        rows[:] = gmres(apply, rows.copy(), _KRYLOV_SHARE, terms.team)[0]
+        complete(rows, response, _KRYLOV_SHARE, terms.team)
