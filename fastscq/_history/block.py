@@ -212,8 +212,8 @@ def push_rows(address: int, values: Any) -> None:
 
 
 @kernel()
-def convolve_rows(address: int, values: Any, out: Any) -> None:
-    """The whole sums of known values; both arrays are flat. Only the last call may end in mid-block."""
+def convolve_rows(address: int, values: Any, out: Any, scale: float) -> None:
+    """`scale` times the whole sums of known values; both arrays are flat. Only the last call may end in mid-block."""
     header = header_at(address)
     width, stride, sums = header.width, header.stride, scratch_rows(header, ZERO)
     source, target = float_view(data_address(values), len(values)), float_view(data_address(out), len(out))
@@ -230,6 +230,8 @@ def convolve_rows(address: int, values: Any, out: Any) -> None:
                 copy(rows[run * stride :], source[start + run * width :], length)
             add_lagged(header, panel, sums, header.block, rows, count, ZERO)
             for run in range(runs):
-                copy(target[start + run * width :], sums[run * stride :], length)
+                scaled, plain = target[start + run * width :], sums[run * stride :]
+                for i in range(length):
+                    scaled[i] = scale * plain[i]
         if count == header.block:
             move_on(address, count)

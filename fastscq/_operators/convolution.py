@@ -8,7 +8,6 @@ from .._history.methods import choose_method, new_engine
 from .._rules.generating import GeneratingFunction
 from .._rules.weights import weights
 from .._support.checks import Array, as_floats, clean
-from .abreast import convolve_abreast
 from .lengthwise import convolve_lengthwise
 from .tables import tables_for
 
@@ -17,12 +16,16 @@ _NEWEST_LAGS = 4
 _FEWEST_ABREAST = 16  # fewer series side by side do not fill the registers
 
 
-def _by_stepping(function: GeneratingFunction, part: str, values: Array, out: Array, tol: float) -> None:
-    count, width = values.shape
-    engine = new_engine(function, part, width, count, "fft", tol)
+def _by_stepping(
+    function: GeneratingFunction, part: str, values: Array, scale: float, method: str, tol: float
+) -> Array:
+    """By a history's engine, which takes series that lie side by side."""
+    (count, width), out = values.shape, np.empty(values.shape)
+    engine = new_engine(function, part, width, count, method, tol)
     rows = engine.block * max(1, _VALUES_AT_ONCE // (engine.block * width))
     for first in range(0, count, rows):
-        convolve_rows(engine.address, values[first : first + rows].ravel(), out[first : first + rows].ravel())
+        convolve_rows(engine.address, values[first : first + rows].ravel(), out[first : first + rows].ravel(), scale)
+    return out
 
 
 def _by_one_transform(function: GeneratingFunction, part: str, values: Array, out: Array, tol: float) -> int:
@@ -50,14 +53,14 @@ def _real_convolution(
     count, width = values.shape
     if method == "fft":
         values, out = clean(values), np.empty(values.shape)
-        if doubtful := _by_one_transform(function, part, values, out, tol):
-            _by_stepping(function, part, values[:doubtful], out[:doubtful], tol)
+        doubtful = _by_one_transform(function, part, values, out, tol)
         out *= scale
+        if doubtful:
+            out[:doubtful] = _by_stepping(function, part, values[:doubtful], scale, method, tol)
         return out
-    tables = tables_for(function, part, count, method, tol)
     if width >= _FEWEST_ABREAST and not by_series:
-        return convolve_abreast(tables, clean(values), scale)
-    out = convolve_lengthwise(tables, clean(values.T), scale).T
+        return _by_stepping(function, part, clean(values), scale, method, tol)
+    out = convolve_lengthwise(tables_for(function, part, count, method, tol), clean(values.T), scale).T
     return out if by_series else np.ascontiguousarray(out)
 
 

@@ -12,9 +12,10 @@ from .._jit.kernel import kernel
 from .._jit.lanes import NATIVE_LANES, flushed, load, multiply_add, spread, store
 from .._jit.native import call_kernel, data_address, float_view, larger, smaller
 from .._support.checks import Array
-from .tables import ACCUMULATE, OVERWRITE, WORK_AT_ONCE, Tables, multiply_address
+from .tables import ACCUMULATE, OVERWRITE, Tables, multiply_address
 
 _BLOCKS_IN_CACHE = 16
+_WORK_AT_ONCE = 2**30  # multiplications between two chances for Ctrl-C
 
 
 @kernel(inline=True)
@@ -95,7 +96,7 @@ def _convolve(
 def convolve_lengthwise(tables: Tables, series: Array, scale: float) -> Array:
     """For a clean real array (series, samples)."""
     (width, count), modes, chunk = series.shape, len(tables.change), _BLOCKS_IN_CACHE * tables.block
-    stride = chunk * (1 + WORK_AT_ONCE // (chunk * width * tables.products))
+    stride = chunk * (1 + _WORK_AT_ONCE // (chunk * width * tables.products))
     out, carried = np.empty((width, count)), np.zeros((width, modes))
     work = np.empty(8 + 2 * chunk + (_BLOCKS_IN_CACHE + 1) * modes + tables.reach)
     for first in range(0, count, stride):

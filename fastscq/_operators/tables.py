@@ -1,4 +1,4 @@
-"""What both convolutions of known data rest on: a rule's weights as tables, and the product that applies them."""
+"""What the lengthwise convolution rests on: a rule's weights as tables, and the product that applies them."""
 
 import functools
 from typing import NamedTuple
@@ -18,8 +18,7 @@ from .._rules.weights import weights
 from .._support.checks import Array
 
 _TILE_VECTORS = 5 if NATIVE_LANES == MOST_LANES else 3  # the wider vectors come with twice the registers
-TILE_COLUMNS = _TILE_VECTORS * NATIVE_LANES
-WORK_AT_ONCE = 2**30  # multiplications between two chances for Ctrl-C
+_TILE_COLUMNS = _TILE_VECTORS * NATIVE_LANES
 OVERWRITE, ACCUMULATE = np.array([tiles.OVERWRITE, tiles.ACCUMULATE], np.int64)
 _DIRECT_BLOCK = 24
 
@@ -56,7 +55,7 @@ def _multiply(
     mode: int,
 ) -> None:
     """out[i, j] (+)= sum_k x[i x_stride + k x_step] y[k, j] for one tile's rows. `mode` is as for `product`."""
-    for j in range(0, columns, TILE_COLUMNS):
+    for j in range(0, columns, _TILE_COLUMNS):
         vectors = smaller(_TILE_VECTORS, (columns - j) // NATIVE_LANES)
         _tile(vectors, (out + 8 * j, out_stride, x, x_step, y + 8 * j, y_stride, depth, mode, x_stride))
 
