@@ -80,12 +80,6 @@ def copy(target: Any, source: Any, count: int) -> None:
 
 
 @kernel(inline=True)
-def clear(values: Any) -> None:
-    for i in range(len(values)):
-        values[i] = 0.0
-
-
-@kernel(inline=True)
 def add_lagged(header: Any, panel: int, out: Any, rows: int, values: Any, depth: int, lag: int) -> None:
     """out[i] += sum_k w_{lag + i - k} values[k], where weights before w_0 are zero."""
     lags = float_view(header.lags, header.lag_count)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._jit.kernel import kernel
+from .._jit.loops import clear
 from .._jit.native import address_of, aligned_zeros, float_view, integer_view, larger, smaller
 from .._rules.generating import GeneratingFunction
 from .._rules.weights import weights
 from .._support.checks import Array
 from .._support.ram import require_memory
-from .block import ZERO, add_lagged, block_rows, clear, copy, header_at, refresh
+from .block import ZERO, add_lagged, block_rows, copy, header_at, refresh
 from .engine import Engine, from_panels, panel_layout, to_panels
 
 BLOCK = 32

@@ -15,6 +15,7 @@ from rocket_fft import c2r, r2c
 
 from .._jit.kernel import kernel, kernel_address
 from .._jit.lanes import MOST_LANES, NATIVE_LANES, if_below, lane_numbers, load, multiply_add, spread, store
+from .._jit.loops import clear
 from .._jit.native import (
     address_of,
     aligned_zeros,
@@ -28,7 +29,7 @@ from .._jit.native import (
 )
 from .._rules.weights import transient_length, weight_sequence
 from .._support.checks import Array
-from .block import ZERO, block_rows, clear, copy, header_at, push_rows, refresh
+from .block import ZERO, block_rows, copy, header_at, push_rows, refresh
 from .costs import DIRECT_REACH, fft_levels
 from .direct import BLOCK, DirectEngine, store_and_sum, stored_rows
 from .engine import panel_layout

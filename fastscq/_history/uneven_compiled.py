@@ -12,13 +12,13 @@ from .._jit.kernel import kernel
 from .._jit.native import ask_for_room
 from .._jit.views import Floats
 from .modes import REACH
-from .uneven_step import SHORTEST_STEP, Step, modes_needed, prepare, remembered, take
+from .uneven_step import SHORTEST_STEP, UnevenStep, modes_needed, prepare, remembered, take
 
 
 class Track(Frame):
     """An `UnevenHistory` as kernels see it."""
 
-    step: Step
+    step: UnevenStep
     t: float
     latest: float  # the last time allowed
     count: int

@@ -29,7 +29,7 @@ _DECAYED = 50.0  # exp(-z) is nothing from here on
 _MOST_TERMS = 128
 
 
-class Step(Frame):
+class UnevenStep(Frame):
     """The modes of some series, and the tables of the step that was last prepared. Times are in `span` / REACH."""
 
     alpha: float  # for a derivative, which is negative, the data is the change over a step
@@ -53,7 +53,7 @@ class Step(Frame):
 
 
 @kernel(inline=True)
-def modes_needed(step: Step, length: float) -> int:
+def modes_needed(step: UnevenStep, length: float) -> int:
     """How many modes, in whole vectors, a step of this length leaves something of."""
     needed, rates = step.count, step.rates
     while needed > MOST_LANES and rates[needed - MOST_LANES] * length > step.forgotten:
@@ -73,7 +73,7 @@ def _power_series(coefficients: Any, z: Any, terms: int) -> Any:
 
 
 @kernel(inline=True)
-def _recover(step: Step, needed: int) -> None:
+def _recover(step: UnevenStep, needed: int) -> None:
     """Work out the modes that the last step wiped out and the next needs. They lie past `count`, so nothing changes."""
     terms = len(step.gains)
     for j in range(step.count, needed, NATIVE_LANES):
@@ -87,7 +87,7 @@ def _recover(step: Step, needed: int) -> None:
 
 
 @kernel(inline=True)
-def prepare(step: Step, length: float, needed: int) -> None:
+def prepare(step: UnevenStep, length: float, needed: int) -> None:
     """Make the tables for a step. The state has room for `needed` modes."""
     _recover(step, needed)
     step.length, step.needed = length, needed
@@ -128,7 +128,7 @@ def prepare(step: Step, length: float, needed: int) -> None:
 
 
 @kernel(inline=True)
-def remembered(step: Step, series: int) -> float:
+def remembered(step: UnevenStep, series: int) -> float:
     """What all before the prepared step adds to the operator at its end."""
     total, state = spread(0.0), step.state[series]
     for j in range(0, step.needed, NATIVE_LANES):
@@ -137,7 +137,7 @@ def remembered(step: Step, series: int) -> float:
 
 
 @kernel(inline=True)
-def take(step: Step) -> None:
+def take(step: UnevenStep) -> None:
     """Take the prepared step, whose c_k the caller has put in `last_data`."""
     for series in range(len(step.state)):
         state, residue, data = step.state[series], step.residue[series], step.last_data[series]
@@ -175,9 +175,11 @@ def _lattice_tables(alpha: float, spacing: float, count: int) -> tuple[Array, Ar
     return lattice.rates, density * lattice.powers(1 - size)[0] / np.maximum(lattice.rates, 1)
 
 
-def new_step(alpha: float, span: float, tol: float, spacing: float, series: int, degree: int, shortest: float) -> Step:
+def new_step(
+    alpha: float, span: float, tol: float, spacing: float, series: int, degree: int, shortest: float
+) -> UnevenStep:
     """Empty modes for I^alpha, 0 < |alpha| <= 1, with room for steps down to `shortest` of the span."""
-    step = Step(alpha=alpha, span=span, spacing=spacing, taylor=_TAYLOR, reaches=_REACHES)
+    step = UnevenStep(alpha=alpha, span=span, spacing=spacing, taylor=_TAYLOR, reaches=_REACHES)
     step.forgotten = min(_DECAYED, math.log(1e3 / tol)) if abs(alpha) < 1 else 0.0
     # The start is as after a step with no data, so long that it has wiped out all but the slowest modes.
     step.count, step.last_length, step.last_data = MOST_LANES, _DECAYED, np.zeros((series, degree + 1))
@@ -186,11 +188,11 @@ def new_step(alpha: float, span: float, tol: float, spacing: float, series: int,
     return step
 
 
-def unit_of_sums(step: Step) -> float:
+def unit_of_sums(step: UnevenStep) -> float:
     return float(np.float64(step.span) ** step.alpha / modes.REACH**step.alpha)
 
 
-def make_room(step: Step, length: float) -> None:
+def make_room(step: UnevenStep, length: float) -> None:
     """For steps down to this length."""
     fastest = max(1.0, step.forgotten / length)
     # One mode more than the step needs, whichever way this rounds.
@@ -209,7 +211,7 @@ def make_room(step: Step, length: float) -> None:
     step.weights, step.rates = weights, rates
 
 
-def restore(step: Step, last_length: float, arrays: Mapping[str, Array]) -> None:
+def restore(step: UnevenStep, last_length: float, arrays: Mapping[str, Array]) -> None:
     """Continue from the `last_data`, `state` and `residue` that followed a step of this length."""
     make_room(step, max(last_length, modes.REACH * SHORTEST_STEP))
     count = arrays["state"].shape[1]
@@ -221,6 +223,6 @@ def restore(step: Step, last_length: float, arrays: Mapping[str, Array]) -> None
     step.count, step.last_length = count, last_length
 
 
-def bytes_held(step: Step) -> int:
+def bytes_held(step: UnevenStep) -> int:
     tables = (step.rates, step.weights, step.changes, step.shares, step.gains)
     return sum(values.nbytes for values in (step.state, step.residue, step.last_data, *tables))

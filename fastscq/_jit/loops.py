@@ -10,3 +10,9 @@ def copy(target: Any, source: Any) -> None:
     """All of `source`, to the start of `target`."""
     for i in range(len(source)):
         target[i] = source[i]
+
+
+@kernel(inline=True)
+def clear(values: Any) -> None:
+    for i in range(len(values)):
+        values[i] = 0.0

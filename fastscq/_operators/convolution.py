@@ -12,7 +12,9 @@ from .lengthwise import convolve_lengthwise
 from .tables import tables_for
 
 _VALUES_AT_ONCE = 2**18  # between two chances for Ctrl-C
-_NEWEST_LAGS = 4
+_NEWEST_LAGS = 4  # whose terms make a cheap lower bound of a sum's size
+# The rounding that one transform leaves in every entry: of the largest sum, and of the largest term.
+_ROUNDING_OF_SUMS, _ROUNDING_OF_TERMS = 4e-16, 2e-16
 _FEWEST_ABREAST = 16  # fewer series side by side do not fill the registers
 
 
@@ -31,18 +33,18 @@ def _by_stepping(
 def _by_one_transform(function: GeneratingFunction, part: str, values: Array, out: Array, tol: float) -> int:
     """The O(N log N) route. Returns how many first rows its rounding may have swamped."""
     count = len(values)
-    kernel, length = getattr(weights(function, count), part), scipy.fft.next_fast_len(2 * count - 1, real=True)
+    w = getattr(weights(function, count), part)
+    length = scipy.fft.next_fast_len(2 * count - 1, real=True)
     spectrum = scipy.fft.rfft(values, length, axis=0)
-    spectrum *= scipy.fft.rfft(kernel, length)[:, None]
+    spectrum *= scipy.fft.rfft(w, length)[:, None]
     whole = scipy.fft.irfft(spectrum, length, axis=0, overwrite_x=True)
     out[...] = whole[:count]
     # One transform spreads its rounding evenly; a row is safe if a lower bound of sum |w u| is well above it.
     peak = np.maximum(whole.max(axis=0), -whole.min(axis=0))
-    noise = 4e-16 * peak + 2e-16 * np.abs(kernel).max() * np.abs(values).max(axis=0)
+    noise = _ROUNDING_OF_SUMS * peak + _ROUNDING_OF_TERMS * np.abs(w).max() * np.abs(values).max(axis=0)
     rows, columns = np.nonzero(~(np.abs(out) >= noise / tol))
     bound = sum(
-        abs(kernel[lag]) * np.abs(values[rows - lag, columns]) * (rows >= lag)
-        for lag in range(min(_NEWEST_LAGS, count))
+        abs(w[lag]) * np.abs(values[rows - lag, columns]) * (rows >= lag) for lag in range(min(_NEWEST_LAGS, count))
     )
     return int(rows[~(bound >= noise[columns] / tol)].max(initial=-1)) + 1
 

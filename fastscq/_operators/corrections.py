@@ -12,8 +12,8 @@ from .._rules.asymptotic import AsymptoticSequence
 from .._rules.rule import Rule, power_residual
 from .._support.checks import Array
 
-_ROWS_AT_ONCE = 2**15
-_LONGEST_TABLE = 2**13
+_ROWS_AT_ONCE = 2**15  # bounds the table of a long run
+_LONGEST_TABLE = 2**13  # rows: one so short is kept for the next call
 
 _Powers: TypeAlias = tuple[tuple[bool, tuple[float, ...]], ...]
 
@@ -47,7 +47,8 @@ def _add_product(out: Array, left: Array, right: Array) -> None:
     """out += left @ right, in one pass over `out` if that is contiguous."""
     if not out.flags.f_contiguous:
         out, left, right = out.T, right.T, left.T
-    total = (zgemm if out.dtype.kind == "c" else dgemm)(1.0, left, right, 1.0, out, overwrite_c=True)
+    gemm = zgemm if out.dtype.kind == "c" else dgemm
+    total = gemm(1.0, left, right, 1.0, out, overwrite_c=True)
     if total is not out:
         out[...] = total
 
@@ -56,7 +57,8 @@ def add_parts(out: Array, first: int, rule: Rule, parts: Sequence[Part], scale: 
     """Add `scale` times the parts to `out`, whose rows are entries first, first + 1, ..."""
     if not parts or not len(out):
         return
-    end, powers = first + len(out), tuple(part[:2] for part in parts)
+    end = first + len(out)
+    powers = tuple((part.is_exact, part.exponents) for part in parts)
     amplitudes = scale * np.concatenate([part.amplitudes for part in parts])
     if len(out) <= _LONGEST_TABLE:
         _add_product(out, _short_table(rule, powers, first, end).T, amplitudes)

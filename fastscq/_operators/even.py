@@ -34,7 +34,9 @@ def _exact_degrees(rule: Rule, kind: str) -> tuple[int, int]:
     first = lasting + math.floor(order.real)
     if is_whole(order):
         return first, first
-    return lasting + max(0, math.ceil(order.real) - 1) * (kind == "caputo"), first
+    if kind == "caputo":
+        lasting += max(0, math.ceil(order.real) - 1)
+    return lasting, first
 
 
 def _residual_part(values: Array, correction: Correction, degree: int) -> Part:
@@ -83,8 +85,10 @@ def quadrature(
     out = convolve(generating_function(rule), values, scale, method, tol, by_series)
     if correction == "auto" and rule.order < math.inf:
         lasting, first = _exact_degrees(rule, kind)
-        head = 0 if first == lasting else 2 * (first + 1) + math.ceil(abs(rule.shift))
-        add_parts(out[:head], 0, rule, [*parts, _residual_part(values, correction, first)] * (head > 0), scale)
+        head = 0
+        if first != lasting:
+            head = 2 * (first + 1) + math.ceil(abs(rule.shift))  # twice the samples that the polynomial passes through
+            add_parts(out[:head], 0, rule, [*parts, _residual_part(values, correction, first)], scale)
         add_parts(out[head:], head, rule, [*parts, _residual_part(values, correction, lasting)], scale)
     elif correction and correction != "auto":
         add_parts(out, 0, rule, [*parts, _residual_part(values, correction, 0)], scale)

@@ -120,7 +120,8 @@ def _summed_spacing(times: Array, steps: Array, precision: float) -> float | Non
 def _spacing(times: Array, steps: Array, precision: float, slacks: Array) -> float | None:
     """Try how far each way of storing times can have moved them, beyond the `slacks` of the floats themselves."""
     of_arithmetic = (ROUNDINGS - 1) * precision * np.abs(times)
-    for errors in (_of_one_unit(steps, slacks.max()), _of_significant_digits(times, precision), of_arithmetic):
+    of_one_unit, of_digits = _of_one_unit(steps, slacks.max()), _of_significant_digits(times, precision)
+    for errors in (of_one_unit, of_digits, of_arithmetic):
         if errors is not None and (spacing := _spacing_within(times, errors + slacks)):
             return spacing
     return _summed_spacing(times, steps, precision)
@@ -129,7 +130,7 @@ def _spacing(times: Array, steps: Array, precision: float, slacks: Array) -> flo
 def rounded_grid(times: Array, steps: Array, precision: float) -> Grid | None:
     """For times that never decrease, in floats of this relative precision."""
     shortest, longest = steps.min(), steps.max()
-    if shortest == longest or longest > _WIDEST_RATIO * shortest > 0:
+    if shortest == longest or (shortest > 0 and longest > _WIDEST_RATIO * shortest):
         return None
     with np.errstate(all="ignore"):
         slacks = _slacks(times, steps, precision)

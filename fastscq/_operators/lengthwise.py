@@ -67,6 +67,7 @@ def _convolve(
     chunk, tile_length = _BLOCKS_IN_CACHE * block, TILE_ROWS * block
     changes, feeding = float_view(data_address(change), modes), float_view(data_address(gain), coupled * modes)
     lags_at, output_at, gain_at = data_address(lags), data_address(output), data_address(gain) + 8 * len(feeding)
+    # `work` holds, from a cache line on: the sums of a chunk, the modes before each block, and the values read.
     sums = (data_address(work) + 63) & -64
     states = sums + 8 * chunk
     window = states + 8 * (_BLOCKS_IN_CACHE + 1) * modes
@@ -95,10 +96,11 @@ def _convolve(
 
 def convolve_lengthwise(tables: Tables, series: Array, scale: float) -> Array:
     """For a clean real array (series, samples)."""
-    (width, count), modes, chunk = series.shape, len(tables.change), _BLOCKS_IN_CACHE * tables.block
-    stride = chunk * (1 + _WORK_AT_ONCE // (chunk * width * tables.products))
+    width, count = series.shape
+    modes, chunk = len(tables.change), _BLOCKS_IN_CACHE * tables.block
+    at_once = chunk * (1 + _WORK_AT_ONCE // (chunk * width * tables.products))
     out, carried = np.empty((width, count)), np.zeros((width, modes))
     work = np.empty(8 + 2 * chunk + (_BLOCKS_IN_CACHE + 1) * modes + tables.reach)
-    for first in range(0, count, stride):
-        _convolve(multiply_address(), series, out, carried, work, first, min(count, first + stride), scale, *tables)
+    for first in range(0, count, at_once):
+        _convolve(multiply_address(), series, out, carried, work, first, min(count, first + at_once), scale, *tables)
     return out

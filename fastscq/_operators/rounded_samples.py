@@ -67,8 +67,10 @@ def _scatter_from_times(values: Array, blur: Array) -> Array:
         return np.zeros(values.shape[1])
     runs = np.lib.stride_tricks.sliding_window_view(values, _DIFFERENCES + 1, axis=0)
     runs = runs[np.linspace(0, len(runs) - 1, min(len(runs), _PLACES)).astype(int)]
-    scatter = 2 * np.quantile(np.abs(np.diff(runs, _DIFFERENCES)[..., 0]), _TYPICAL, axis=0) / _DIFFERENCE_GAIN
-    return np.where(scatter <= 2 * blur * np.abs(runs[..., 1] - runs[..., 0]).max(axis=0), scatter, 0)
+    differences = np.abs(np.diff(runs, _DIFFERENCES)[..., 0])
+    scatter = 2 * np.quantile(differences, _TYPICAL, axis=0) / _DIFFERENCE_GAIN
+    largest_change = np.abs(runs[..., 1] - runs[..., 0]).max(axis=0)
+    return np.where(scatter <= 2 * blur * largest_change, scatter, 0)
 
 
 def check_even(values: Array, out: Array, precision: Array, rule: Rule, grid: Grid) -> None:

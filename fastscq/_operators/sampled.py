@@ -29,6 +29,8 @@ class _DefaultAxis(int):
 
 
 _FIRST_AXIS = _DefaultAxis()
+# How many arrays of the size of f a call holds at its peak. At uneven times, each whole integral adds one.
+_COPIES, _COPIES_BY_FFT, _COPIES_IF_UNEVEN = 3, 10, 6
 
 
 def _checked_order(alpha: Any, other: str) -> Any:
@@ -87,6 +89,15 @@ def _require_piecewise_linear(
         )
 
 
+def _require_room(size: int, dtype: np.dtype[Any], clock: Grid | Uneven, method: str, alpha: complex) -> None:
+    if isinstance(clock, Uneven):
+        copies = _COPIES_IF_UNEVEN + max(0, math.ceil(alpha.real))
+    else:
+        copies = _COPIES_BY_FFT if method == "fft" else _COPIES
+    remedy = "work on fewer series at a time, or step through a History"
+    require_memory(copies * size * dtype.itemsize, f"f of {size} samples", remedy)
+
+
 def _mark_unbounded_start(first: Array, start: Array, alpha: complex) -> None:
     """A Riemann-Liouville derivative is infinite at t = 0 unless f(0) = 0."""
     if alpha.real < 0:
@@ -136,12 +147,7 @@ def _apply(
     dtype = np.promote_types(data.dtype, generating_function(rule).dtype)
     if not data.size or (rule.alpha == rule.shift == 0 and rule.order == math.inf):
         return checks.array("f", f).astype(dtype)
-    copies = 10 if method == "fft" else 3 if isinstance(clock, Grid) else 6 + max(0, math.ceil(alpha.real))
-    require_memory(
-        copies * data.size * dtype.itemsize,
-        f"f of {data.size} samples",
-        "work on fewer series at a time, or step through a History",
-    )
+    _require_room(data.size, dtype, clock, method, alpha)
     values = data.reshape(len(data), -1).astype(dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
         if isinstance(clock, Grid):

@@ -20,7 +20,7 @@ from .._support.checks import Array
 _TILE_VECTORS = 5 if NATIVE_LANES == MOST_LANES else 3  # the wider vectors come with twice the registers
 _TILE_COLUMNS = _TILE_VECTORS * NATIVE_LANES
 OVERWRITE, ACCUMULATE = np.array([tiles.OVERWRITE, tiles.ACCUMULATE], np.int64)
-_DIRECT_BLOCK = 24
+_DIRECT_BLOCK = 24  # whole tiles of rows, and whole vectors of any width
 
 _tile = tiles.tile(TILE_ROWS, _TILE_VECTORS, NATIVE_LANES)
 

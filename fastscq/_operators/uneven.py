@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .._history import modes
-from .._history.uneven_step import SHORTEST_STEP, Step, modes_needed, new_step, prepare, remembered, take, unit_of_sums
+from .._history import modes, uneven_step
+from .._history.uneven_step import SHORTEST_STEP, UnevenStep, modes_needed, prepare, remembered, take
 from .._jit.kernel import kernel
 from .._jit.native import data_address, float_view
 from .._support import checks
@@ -15,7 +15,7 @@ _VALUES_AT_ONCE = 2**14  # in cache, and between two chances for Ctrl-C
 
 
 @kernel()
-def _sweep(step: Step, lengths: Array, data: Array, out: Array) -> None:
+def _sweep(step: UnevenStep, lengths: Array, data: Array, out: Array) -> None:
     """For each step, what all before it adds at its end. `data` holds the c_k as (k, step, series)."""
     count, (terms, _, width) = len(lengths), data.shape
     steps, sums = float_view(data_address(lengths), count), float_view(data_address(out), count * width)
@@ -54,10 +54,11 @@ def _pieces(integrals: list[Array], steps: Array, first: int) -> Array:
     values, highest = integrals[0], len(integrals) - 1
     starts, ends = slice(first, first + len(steps)), slice(first + 1, first + 1 + len(steps))
     data, factor = np.empty((highest + 2, len(steps), values.shape[1])), np.ones_like(steps)
-    for k in range(highest + 1):
+    data[0] = integrals[highest][ends]
+    for k in range(1, highest + 1):
+        factor = factor * -steps / k
         data[k] = factor * integrals[highest - k][ends]
-        factor = factor * (-steps if k < highest else 1) / (k + 1)
-    data[-1] = factor * (values[starts] - values[ends])
+    data[-1] = factor / (highest + 1) * (values[starts] - values[ends])
     return data
 
 
@@ -81,8 +82,8 @@ def _real_operator(values: Array, times: Array, alpha: float, tol: float) -> Arr
         newest = order / (np.arange(whole + 2) + order) / math.gamma(1 + order)
     else:
         newest = np.array([1 / math.gamma(2 + order)])
-    step = new_step(order, span, tol, modes.spacing_for(tol), values.shape[1], len(newest) - 1, shortest)
-    unit, rows = unit_of_sums(step), max(1, _VALUES_AT_ONCE // values.shape[1])
+    step = uneven_step.new_step(order, span, tol, modes.spacing_for(tol), values.shape[1], len(newest) - 1, shortest)
+    unit, rows = uneven_step.unit_of_sums(step), max(1, _VALUES_AT_ONCE // values.shape[1])
     out = np.zeros(values.shape)
     for first in range(0, len(steps), rows):
         own, sums = steps[first : first + rows], out[first + 1 : first + 1 + rows]

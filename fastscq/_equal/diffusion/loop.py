@@ -6,6 +6,7 @@ With the step's unknown d, the operator is known + lead d and the state at the s
 
 from ..._jit.frame import Frame, Hook, is_set, run
 from ..._jit.kernel import kernel
+from ..._jit.loops import clear
 from ..._jit.native import fma
 from ..._jit.views import Floats, Integers, Table
 from ..corrections import add_rows
@@ -52,8 +53,7 @@ def steps(loop: Loop) -> bool:
         if is_set(loop.source):
             run(loop.source)
         elif len(loop.load_rows):
-            for i in range(width):
-                load[i] = 0.0
+            clear(load)
         add_rows(load, width, loop.load_factors, index, loop.load_rows)
         for k in range(len(fixed)):
             load[fixed[k]] = loop.prescribed[k, index] - state[fixed[k]]

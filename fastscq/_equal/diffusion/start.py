@@ -22,7 +22,7 @@ from .system import not_finite
 from .together import TiedSteps
 
 Sampler = Callable[[Array], Array]  # a row for each time, in steps
-_LEAST_PIVOT = 0.25
+_LEAST_PIVOT = 0.25  # the inverse of a filter that starts with less would magnify the loads too much
 
 
 class _Forcing:
@@ -47,7 +47,9 @@ class _Forcing:
             )
         if self.window:
             # With a nonlinear term, a constant keeps the weights that the filter undoes.
-            level = sample(shifted[-1:]) * (self._terms.nonlinear is not None)
+            level = sample(shifted[-1:])
+            if self._terms.nonlinear is None:
+                level = 0 * level  # one that is not finite still fails the start
             shared = moments.shared_forcing(lambda n: sample(n) - level, order, shift, steps, self._terms.team)
             return level + corrections.first_steps(order, shift, level, steps) + shared
         polynomial = fitted_polynomial(first)
@@ -132,17 +134,16 @@ def _lower_product(matrix: Array, rows: Array) -> Array:
 def solved_start(newton: Newton, operator: Operator, grid: Grid, plan: Plan, reads_between: bool) -> Start:
     terms, rule, least = newton.system.terms, operator.rule, operator.start_length(plan)
     forcing = _Forcing(terms, operator, grid, plan, reads_between)
-    is_filtered = terms.nonlinear is not None and plan.name == corrections.FIRST_STEPS
-    filtered = min(2 * finite_order(rule), grid.steps) * is_filtered
+    filtered = 0  # steps
+    if terms.nonlinear and plan.name == corrections.FIRST_STEPS:
+        filtered = min(2 * finite_order(rule), grid.steps)
     count = max(least, forcing.window or filtered)
 
-    taylor, unknowns = operator.taylor.view(terms.dtype), slice(terms.size)
+    taylor, own = operator.taylor.view(terms.dtype), slice(terms.size)  # a rank with no unknowns has a spare column
     loads = forcing.loads(count)
     loads[:, terms.fixed] -= forcing.polynomial(taylor[:, terms.fixed], 0.0, count)
     matrices, known = operator.start_system(plan, count)
-    steps = Step(
-        known.view(terms.dtype)[:, unknowns], forcing.polynomial(taylor[:, unknowns], rule.shift, count), loads
-    )
+    steps = Step(known.view(terms.dtype)[:, own], forcing.polynomial(taylor[:, own], rule.shift, count), loads)
     (matrix,) = (matrix[:, 1:] for matrix in matrices.values())
     interpolation = corrections.start_matrix(interpolation_rule(rule), plan.interpolation, count)[:, 1:]
 
@@ -151,7 +152,8 @@ def solved_start(newton: Newton, operator: Operator, grid: Grid, plan: Plan, rea
         if plan.name == corrections.STARTING_WEIGHTS:
             corrections.require_solvable(matrix, rule.shift)
             guess = _plain_run(newton, operator, steps) if terms.nonlinear else marcher.unknowns
-            marcher.unknowns, marcher.done = TiedSteps(newton, matrix, interpolation).solve(steps, guess), count
+            marcher.unknowns = TiedSteps(newton, matrix, interpolation).solve(steps, guess)
+            marcher.done = count
         elif filtered:
             marcher.march_filtered(steps, forcing.filter(count)[:filtered, :filtered])
         marcher.march(steps)
@@ -161,7 +163,7 @@ def solved_start(newton: Newton, operator: Operator, grid: Grid, plan: Plan, rea
 
     n = np.arange(marcher.done + 1)
     deviations = np.zeros((len(n), taylor.shape[1]), terms.dtype)
-    deviations[1:, unknowns] = marcher.unknowns[: marcher.done]
+    deviations[1:, own] = marcher.unknowns[: marcher.done]
     whole = corrections.powers(n, taylor) + deviations
     states = whole.copy() if len(terms.fixed) else whole
     states[:, terms.fixed] = tabulated(terms.fixed_signals, grid.time(n), terms.dtype).T

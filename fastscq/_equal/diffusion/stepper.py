@@ -31,7 +31,9 @@ from .system import Vectors, new_step_system, not_finite
 
 def _real_rows(table: Array) -> Array:
     """Each complex row as its real part, then its imaginary part."""
-    return np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1]) if np.iscomplexobj(table) else table
+    if not np.iscomplexobj(table):
+        return table
+    return np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1])
 
 
 class PdeStepper(Stepper):
@@ -104,7 +106,8 @@ class PdeStepper(Stepper):
         terms, frame, first, count = self.equation.terms, self._loop, self.step + 1, len(slots)
         n = np.arange(first, first + count)
         shifted = self.grid.time(np.maximum(n - self.rule.shift, 0))
-        self._times.extend(shifted if terms.loads.general else ())
+        if terms.loads.general:
+            self._times.extend(shifted)
         frame.known_factors = self._known_forcing.factors(first, count)
         frame.mean_factors = self._mean_forcing.factors(first, count)
         frame.load_factors = _real_rows(tabulated(terms.loads.signals, shifted, terms.dtype))
@@ -118,7 +121,8 @@ class PdeStepper(Stepper):
             cause = self.equation.fault_at(t, self.state) or fault
             raise StepError(t, cause.reason, cause.remedy) from None
         finally:
-            terms.counts[0] += bool(terms.loads.general) * (self.step + 1 - first)
+            if terms.loads.general:
+                terms.counts[0] += self.step + 1 - first
 
     def check_stability(self) -> None:
         if self._is_checked:  # the matrices do not change

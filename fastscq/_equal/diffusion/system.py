@@ -10,6 +10,7 @@ import numpy as np
 from ..._equations.diffusion.terms import Terms
 from ..._jit.frame import Frame, Hook, run
 from ..._jit.kernel import kernel
+from ..._jit.loops import copy
 from ..._jit.native import fma
 from ..._jit.views import Floats
 from ..._linear.pattern import Pattern, rough_vector
@@ -20,9 +21,9 @@ from ..._support.errors import StepFault
 
 # The errors of one solve, relative to a rough result, above which it is balanced, is iterated, and is refused.
 _BALANCED_ABOVE, _ITERATED_ABOVE, _REFUSED_ABOVE = 1e-13, 1e-9, 1e-2
-_LOUDEST_NOISE = 1e-6
-_MOST_REFINEMENTS = 20
-LARGEST = 1e300
+_LOUDEST_NOISE = 1e-6  # no larger change of an iteration is put down to rounding
+_MOST_REFINEMENTS = 20  # a matrix that needs more is refused
+LARGEST = 1e300  # a larger solution counts as not finite, since the next sum may overflow
 
 
 def not_finite() -> StepFault:
@@ -49,9 +50,7 @@ class Vectors(Frame):
 
 @kernel()
 def _solve(vectors: Vectors) -> None:
-    out, load = vectors.out, vectors.load
-    for i in range(len(out)):
-        out[i] = load[i]
+    copy(vectors.out, vectors.load)
     run(vectors.mass.subtract)
     run(vectors.stiffness.subtract)
     run(vectors.substitute)
@@ -142,7 +141,7 @@ class FactoredSystem(System):
         vectors.mass = new_product(terms.mass, vectors.known[None], target, terms.parts)
         vectors.stiffness = new_product(terms.stiffness, vectors.mean[None], target, terms.parts, terms.sums)
         vectors.substitute, vectors.solve = Hook(factors.solve.work, factors), Hook(_solve)
-        self._secure()
+        self._adapt_to_rounding()
 
     def include(self, slopes: Array) -> Array:
         if not np.array_equal(slopes, self._slopes):
@@ -167,9 +166,17 @@ class FactoredSystem(System):
         balance.slowest = response / np.sum((self.lead * masses + self.weight * losses) * response)
         vectors.balance = Hook(_balance, balance)
 
-    def _secure(self) -> None:
-        """Try a rough vector, and do as much as it needs."""
-        terms, probe = self.terms, (1.5 + rough_vector(self.terms.size)).astype(self.terms.dtype)
+    def _refinement_converges(self, error: Array) -> bool:
+        for _ in range(_MOST_REFINEMENTS):
+            error = self._left_of(error)
+            if np.abs(error).max() <= _BALANCED_ABOVE:
+                return True
+        return False
+
+    def _adapt_to_rounding(self) -> None:
+        """Try a rough vector, and balance, iterate or refuse as it needs."""
+        terms = self.terms
+        probe = (1.5 + rough_vector(terms.size)).astype(terms.dtype)  # positive, so it holds the slowest mode too
         left = self._left_of(probe)
         can_balance = not (len(terms.fixed) or terms.nonlinear or terms.forms.is_complex)
         if can_balance and terms.forms.column_sums is not None and np.abs(left).max() > _BALANCED_ABOVE:
@@ -178,11 +185,8 @@ class FactoredSystem(System):
         error = np.abs(as_floats(left)).max()
         self.noise = float(np.clip(error, _ITERATED_ABOVE, _LOUDEST_NOISE))
         self.needs_iteration = terms.sums is not None and error > _ITERATED_ABOVE
-        for _ in range(_MOST_REFINEMENTS if self.needs_iteration else 0):
-            left = self._left_of(left)
-            if np.abs(left).max() <= _BALANCED_ABOVE:
-                return
-        if self.needs_iteration or not error < _REFUSED_ABOVE:
+        is_solvable = self._refinement_converges(left) if self.needs_iteration else error < _REFUSED_ABOVE
+        if not is_solvable:
             raise ValueError(
                 "the matrix of a step, a combination of mass and stiffness, is singular to working precision; "
                 "check the space's matrices and boundary conditions, or take more steps or larger elements"
@@ -191,7 +195,10 @@ class FactoredSystem(System):
 
 def new_step_system(terms: Terms, lead: float, weight: float, step: Vectors) -> System:
     """It works in the step's own vectors, unless it has to iterate."""
-    kind, width = GivenSystem if terms.given else FactoredSystem, (len(step.out),)
-    if not terms.nonlinear and not (system := kind(terms, lead, weight, step)).needs_iteration:
-        return system
+    kind = GivenSystem if terms.given else FactoredSystem
+    if not terms.nonlinear:
+        system = kind(terms, lead, weight, step)
+        if not system.needs_iteration:
+            return system
+    width = (len(step.out),)
     return kind(terms, lead, weight, Vectors(known=width, mean=width, load=width, out=width))

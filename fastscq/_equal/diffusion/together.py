@@ -15,10 +15,12 @@ from .iteration import Progress, is_done
 from .newton import Newton, Step, no_solution
 from .system import not_finite
 
+# What GMRES may leave of a linear system, and of one that the next round linearises anew.
 _KRYLOV_SHARE, _NONLINEAR_SHARE = 1e-9, 1e-5
+_STALLED_SHARE = 0.1  # if it leaves more, a small change does not show convergence
 _LOUDEST_NOISE = 1e-7  # starting weights may magnify rounding a million times
 _MOST_ROUNDS = 60
-_WORST_MIXING = 1e8
+_WORST_MIXING = 1e8  # a condition number that costs half the digits
 
 
 class TiedSteps:
@@ -65,7 +67,7 @@ class TiedSteps:
             size, scale = team.max([largest(change), max(largest(states), largest(unknowns))])
             if not size < np.inf:
                 raise no_solution() if term else not_finite()
-            if is_done(progress, size, scale) and left < 0.1:
+            if is_done(progress, size, scale) and left < _STALLED_SHARE:
                 return unknowns
         raise fault or StepFault(
             "the first steps, which the starting weights tie together, were not found",

@@ -21,13 +21,13 @@ from ..poles import poles_passed
 from ..stages import Stages
 from .fronts import coarse_front
 from .lifting import Lifting
-from .nonlinear import Nonlinear
+from .nonlinear import ROUNDING, Nonlinear
 from .stages import diffusion_stages
 from .terms import Terms
 
 _UNKNOWNS_PER_WORKER = 8192  # with fewer, handing work over costs more than a thread saves
-_MOST_DEFAULT_WORKERS = 8
-_ROUNDING = 1e-13
+_MOST_DEFAULT_WORKERS = 8  # the history is soon bound by memory
+_MOST_WORKERS = 1024  # more are a mistake
 
 
 def _checked_operator(alpha: Any) -> Orders:
@@ -42,7 +42,7 @@ def _checked_workers(workers: Any, size: int, ranks: int) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if workers is None:  # ranks may well share these cores
         return max(1, min(cores // ranks, _MOST_DEFAULT_WORKERS, size // _UNKNOWNS_PER_WORKER))
-    count = checks.integer("workers", workers, -1, 1024)
+    count = checks.integer("workers", workers, -1, _MOST_WORKERS)
     if not count:
         raise ValueError("workers must be None, a positive number of threads, or -1 for every core, got 0")
     return cores if count < 0 else count
@@ -53,7 +53,7 @@ class DiffusionEquation(Equation):
 
     has_mass = True
     solver = "solve_diffusion"
-    _size = 0.0  # of the data
+    _data_size = 0.0  # the largest initial or boundary value
     computed = (
         "u0",
         "initial_derivatives",
@@ -92,7 +92,7 @@ class DiffusionEquation(Equation):
         )
         data = [state_in(space, "u0", u0, at_start)]
         # A boundary at rest keeps a velocity of zero; a moving one takes the velocity that it is given.
-        at_rest = None if any(callable(signal.data) for signal in signals) else np.zeros(len(signals))
+        at_rest = None if terms.has_moving_boundary else np.zeros(len(signals))
         data += checked_derivatives(
             initial_derivatives, self.order, lambda name, value: state_in(space, name, value, at_rest), "0.0"
         )
@@ -112,8 +112,8 @@ class DiffusionEquation(Equation):
         if self.terms.mobility:
             self.terms.mobility.check_start(values)
         highest, lowest = self.team.max([values.max(initial=0), -values.min(initial=0)])
-        self._size = max(highest, lowest)
-        if self.terms.nonlinear and self.order <= 1 and min(highest, lowest) <= _ROUNDING * self._size:
+        self._data_size = max(highest, lowest)
+        if self.terms.nonlinear and self.order <= 1 and min(highest, lowest) <= ROUNDING * self._data_size:
             self.undershot_sign = sign = 1.0 if highest >= lowest else -1.0
             start = self.derivatives[0]
             with np.errstate(all="ignore"):
@@ -143,7 +143,8 @@ class DiffusionEquation(Equation):
         if terms.nonlinear:
             with np.errstate(all="ignore"):
                 values = terms.nonlinear.first_values(data[0].astype(dtype))
-            dtype = np.dtype(complex) if self.team.any(np.iscomplexobj(values)) else dtype
+            if self.team.any(np.iscomplexobj(values)):
+                return np.dtype(complex)
         return dtype
 
     def _forcing(self, t: float) -> dict[str, Array]:
@@ -153,7 +154,7 @@ class DiffusionEquation(Equation):
     def lift_boundary(self) -> None:
         """For an integrator that would otherwise have to differentiate a moving prescribed value twice."""
         terms = self.terms
-        if self.order > 1 and any(callable(signal.data) for signal in terms.fixed_signals):
+        if self.order > 1 and terms.has_moving_boundary:
             terms.lifting = Lifting(terms.mass + terms.fixed_rows, terms.fixed)
             self.derivatives = self.floats(self._data)
 
@@ -184,28 +185,27 @@ class DiffusionEquation(Equation):
             return None
         times = np.array([t])
         forcing = np.r_[terms.loads.at(times, float)[0], tabulated(terms.fixed_signals, times, float)[:, 0]]
-        if self.team.any((self.undershot_sign * forcing < -_ROUNDING * np.abs(forcing).max(initial=0)).any()):
+        if self.team.any((self.undershot_sign * forcing < -ROUNDING * np.abs(forcing).max(initial=0)).any()):
             return None
-        return coarse_front(terms.nonlinear, self.shaped(state[None])[0], self.undershot_sign, self._size)
+        return coarse_front(terms.nonlinear, self.shaped(state[None])[0], self.undershot_sign, self._data_size)
 
     def identity(self) -> dict[str, Any]:
         terms, forms = self.terms, self.terms.forms
         probe = rough_vector(terms.size).astype(terms.dtype)
         alpha = self.blocks[0].operator.described()
         stiffness = forms.stiffness @ probe * terms.is_free if terms.mobility else terms.times_stiffness(probe)
-        has_capacity = forms.plain_mass is not forms.mass
-        return (
-            {
-                "alpha": list(alpha) if isinstance(alpha, tuple) else alpha,  # as stored files have it
-                "u0": self.initial,
-                "initial_derivatives": self._data[1:],
-                "space (its mass)": terms.times_mass(probe),
-                "space (its stiffness)": stiffness,
-                "space (its nodes)": self.positions,
-                "source or boundary loads": terms.loads.vectors,
-            }
-            | ({"space (its capacity)": terms.times_plain_mass(probe)} if has_capacity else {})
-        )
+        identity = {
+            "alpha": list(alpha) if isinstance(alpha, tuple) else alpha,  # as stored files have it
+            "u0": self.initial,
+            "initial_derivatives": self._data[1:],
+            "space (its mass)": terms.times_mass(probe),
+            "space (its stiffness)": stiffness,
+            "space (its nodes)": self.positions,
+            "source or boundary loads": terms.loads.vectors,
+        }
+        if forms.plain_mass is not forms.mass:
+            identity["space (its capacity)"] = terms.times_plain_mass(probe)
+        return identity
 
     def samples(self, t: float, state: Array) -> dict[str, Array]:
         terms, (unknowns,) = self.terms, self.shaped(state[None])

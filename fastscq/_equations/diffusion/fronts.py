@@ -11,7 +11,9 @@ def coarse_front(term: Nonlinear, state: Array, sign: float, size: float) -> Ste
     """Whether a value across zero has failed a run whose data all has this sign and size. It is collective."""
     team, is_growing = term.team, sign * term.uncounted(state) < 0
     farthest, own_side = team.max([(-sign * state[is_growing]).max(initial=0), (sign * state).max(initial=0)])
-    if farthest <= _UNDERSHOOT * max(own_side, size) or team.any((sign * term.uncounted(0 * state) < 0).any()):
+    if farthest <= _UNDERSHOOT * max(own_side, size):
+        return None
+    if team.any((sign * term.uncounted(0 * state) < 0).any()):  # the term itself leads across zero
         return None
     clipped = f"numpy.{'maximum' if sign > 0 else 'minimum'}(u, 0)"
     return StepFault(

@@ -11,7 +11,7 @@ import scipy.sparse
 from ..._linear.sparse import factorised
 from ..._support.checks import Array
 
-_FADED = 1e-30
+_FADED = 1e-30  # a ripple is cut off here, before it decays into the slow subnormal numbers
 
 
 class Lifting:

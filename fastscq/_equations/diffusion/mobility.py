@@ -14,9 +14,9 @@ from ..._spaces.fem1d import FEM1D, conduction_of
 from ..._support import checks
 from ..._support.checks import Array
 from ..._support.errors import StepFault
-from .nonlinear import DIFFERENCE, SLIGHT, largest
+from .nonlinear import DIFFERENCE, LEAST_SIZE, ROUNDING, SLIGHT, largest
 
-_ROUNDING, _PROBES = 1e-13, 32
+_PROBES = 32  # values around the initial ones, at which a mobility of 0 is tried
 _REMEDY = "a mobility must be positive, or 0 at a front; to stop the flow there, take numpy.maximum of it and 0"
 
 
@@ -56,7 +56,7 @@ class Mobility:
             values, size = self.uncounted(u), largest(u)
             is_bad = ~_is_valid(values)
             if is_bad.any():
-                is_bad &= ~self._is_near_domain(u, _ROUNDING * size)
+                is_bad &= ~self._is_near_domain(u, ROUNDING * size)
             if is_bad.any():
                 raise ValueError(
                     f"mobility is {values[is_bad][0]:.6g} at the initial u = {u[is_bad][0]:.6g}; {_REMEDY}"
@@ -86,8 +86,9 @@ class Mobility:
         """Values, and slopes on the reference element. Differences keep a constant exact."""
         element = self._element
         local = sliding_window_view(states, element.degree + 1, axis=1)[:, :: element.degree]
-        rises, shape = (local - local[..., :1]).reshape(-1, element.degree + 1), (*local.shape[:2], -1)
-        return local[..., :1] + (rises @ element.values.T).reshape(shape), (rises @ element.slopes.T).reshape(shape)
+        left, shape = local[..., :1], (*local.shape[:2], -1)
+        rises = (local - left).reshape(-1, element.degree + 1)
+        return left + (rises @ element.values.T).reshape(shape), (rises @ element.slopes.T).reshape(shape)
 
     def _gathered(self, fluxes: Array) -> Array:
         """For each stage, the integral of weighted fluxes against the slope of each basis function."""
@@ -108,7 +109,8 @@ class Mobility:
         element, weights = self._element, self.conduction.weights
         u, slopes = self._at_points(state[None])
         mobilities = self._mobilities(u)
-        lengths = DIFFERENCE * np.maximum(np.abs(u), 1e-5 * largest(u) or 1.0) * np.where(u < 0, -1, 1)
+        sizes = np.maximum(np.abs(u), LEAST_SIZE * largest(u) or 1.0)
+        lengths = DIFFERENCE * np.where(u < 0, -sizes, sizes)
         moved = self.uncounted(u + lengths)
         self._counts += 1
         drifts = weights * slopes * np.where(_is_valid(moved), (moved - mobilities) / lengths, 0)

@@ -12,10 +12,14 @@ from ..._support import checks
 from ..._support.checks import Array
 from ..._support.errors import StepFault
 
-DIFFERENCE = 1.5e-8
+DIFFERENCE = 1.5e-8  # of a value: the root of a double's precision balances rounding and truncation
+LEAST_SIZE = 1e-5  # of the largest: a smaller value is moved as if it had this size, or rounding would hide the change
+ROUNDING = 1e-13  # of the largest value: so little across zero is no change of sign
 SLIGHT = 1e-3  # of the solution's size: so far may a discretisation stray outside a function's domain
 _MOST_SINGLY = 16  # so few unknowns are moved one at a time, and more in two halves
-_WEAK_COUPLING = 0.3
+_WEAK_COUPLING = 0.3  # of the steepest slope: with more, the slopes are mostly other unknowns' and are dropped
+_SHARE_OF_REACH = 1e-4  # a state near zero takes its scale from how far a step would move it
+_LEAST_SCALE = 1e-280  # the differences of a smaller one would underflow
 _RIPPLE = 0.5  # from one element to the next, it fades at least so fast
 
 
@@ -49,10 +53,12 @@ class Nonlinear:
     def _undershoots(self, state: Array) -> Array:
         """The negative values that are slight, or that ripple out from a larger positive one, as ahead of a front."""
         size = max(self._initial_size, float(self.team.max(largest(state))))
-        allowed, mass, ripple = np.full(len(state), max(SLIGHT * size, self.ringing[0])), self._space.mass, state
-        while scipy.sparse.issparse(mass) and len(state) and (-state > allowed).any() and ripple.max() > SLIGHT * size:
-            ripple = np.maximum.reduceat(ripple[mass.indices], mass.indptr[:-1])
-            allowed, ripple = np.maximum(allowed, ripple), _RIPPLE * ripple
+        allowed = np.full(len(state), max(SLIGHT * size, self.ringing[0]))
+        mass, ripple = self._space.mass, state
+        if scipy.sparse.issparse(mass) and len(state):
+            while (-state > allowed).any() and ripple.max() > SLIGHT * size:
+                ripple = np.maximum.reduceat(ripple[mass.indices], mass.indptr[:-1])  # the largest neighbour
+                allowed, ripple = np.maximum(allowed, ripple), _RIPPLE * ripple
         return (state < 0) & (-state <= allowed)
 
     def first_values(self, initial: Array) -> Array:
@@ -68,9 +74,9 @@ class Nonlinear:
         if state.dtype.kind == "c" or not self.team.any(np.isnan(values.sum())):
             return values
         is_excused = self._undershoots(state)
-        return (
-            self.counted(np.where(is_excused, 0.0, state)).astype(float) if self.team.any(is_excused.any()) else values
-        )
+        if not self.team.any(is_excused.any()):
+            return values
+        return self.counted(np.where(is_excused, 0.0, state)).astype(float)
 
     def fault(self, state: Array, values: Array) -> StepFault | None:
         """What to report if any value is not finite although the state is."""
@@ -111,9 +117,10 @@ class Nonlinear:
         """`values` are those at `state`. Divided by `rate`, they are about how far they would move it in a step."""
         self._counts[1] += 1
         size, reach = self.team.max([largest(state), largest(values) / rate])
-        scale = max(size, 1e-4 * reach)
-        scale = scale if 1e-280 < scale < np.inf else 1.0
-        own, coupling = self._quotients(state, values, DIFFERENCE * np.maximum(np.abs(state), 1e-5 * scale))
+        scale = max(size, _SHARE_OF_REACH * reach)
+        if not _LEAST_SCALE < scale < np.inf:
+            scale = 1.0
+        own, coupling = self._quotients(state, values, DIFFERENCE * np.maximum(np.abs(state), LEAST_SIZE * scale))
         if coupling and self._unknowns > _MOST_SINGLY:
             # Each quotient holds a share of the others in its group, which must at least not be magnified.
             own, coupling = self._quotients(state, values, np.full(len(state), DIFFERENCE * scale))

@@ -24,21 +24,24 @@ class OwnMatrices:
 
     def __init__(self, terms: Terms, count: int) -> None:
         self._terms, is_paired = terms, terms.parts == 2
-        linear = terms.stiffness + terms.fixed_rows
-        matrices = [terms.mass, linear, terms.plain_mass]
-        if is_paired:  # the last acts on the other part of each unknown
-            swap = scipy.sparse.kron(scipy.sparse.eye_array(terms.size), [[0, 1], [1, 0]], "csr")
-            matrices = [in_pairs(matrix) for matrix in matrices]
-            matrices += [matrices[-1] @ swap] if terms.nonlinear else []
-        self.pattern = pattern = Pattern.of(*matrices, *([terms.forms.mass] if terms.mobility else []))
-        mass, self._linear = pattern.values(matrices[0]), -pattern.values(matrices[1])
-        self._plain = [pattern.values(matrix) for matrix in matrices[2:]] if terms.nonlinear else []
+        mass, stiffness, plain_masses = terms.mass, terms.stiffness + terms.fixed_rows, [terms.plain_mass]
+        if is_paired:
+            mass, stiffness, plain_masses = in_pairs(mass), in_pairs(stiffness), [in_pairs(terms.plain_mass)]
+            if terms.nonlinear:  # the second acts on the other part of each unknown
+                swap = scipy.sparse.kron(scipy.sparse.eye_array(terms.size), [[0, 1], [1, 0]], "csr")
+                plain_masses.append(plain_masses[0] @ swap)
+        matrices = [mass, stiffness, *plain_masses]
+        if terms.mobility:  # for the places of the diffusion, which the stiffness leaves out
+            matrices.append(terms.forms.mass)
+        self.pattern = pattern = Pattern.of(*matrices)
+        masses, self._linear = pattern.values(mass), -pattern.values(stiffness)
+        if terms.nonlinear:
+            self._plain = [pattern.values(matrix) for matrix in plain_masses]
         self._jacobian, sums = self._linear.copy(), None
-        if terms.sums is not None:
-            exact = terms.sums + ~terms.is_free
+        if (exact := terms.whole_sums) is not None:
             self._linear_sums = -(as_floats(exact * (1 + 1j)) if is_paired else exact)
-            sums = (np.bincount(pattern.rows, mass, pattern.size), self._linear_sums.copy())
-        self.pencil = new_pencil(pattern, mass, self._jacobian, count, sums)
+            sums = (np.bincount(pattern.rows, masses, pattern.size), self._linear_sums.copy())
+        self.pencil = new_pencil(pattern, masses, self._jacobian, count, sums)
         if terms.mobility:
             conduction = terms.mobility.conduction
             self._places = pattern.places(*conduction.element.entries(len(conduction.weights)))
@@ -104,7 +107,7 @@ class WholeSystems:
         self._matrices: Any = _GivenShifts(terms.given, terms) if terms.given else OwnMatrices(terms, count)
         self.is_cheap = isinstance(self._matrices, OwnMatrices) and is_cheap(self._matrices.pattern)
         self._derivative: Derivative | None = None
-        self._left_out = 0.0
+        self._left_out = 0.0  # the size of the part of the Jacobian that is not factored
 
     def new_pencil(self) -> Pencil:
         terms, given = self._terms, self._terms.given
@@ -121,9 +124,9 @@ class WholeSystems:
         terms = self._terms
         if terms.nonlinear and values is not None:
             self._derivative = derivative = terms.nonlinear.linearised(state, values, abs(self._pencil.shifts[0, 0]))
-            self._left_out = derivative.coupling + (
-                float(terms.team.max(largest(derivative.own))) if terms.given else 0.0
-            )
+            self._left_out = derivative.coupling
+            if terms.given:  # a user's solver knows only the linear terms
+                self._left_out += float(terms.team.max(largest(derivative.own)))
         if not terms.given:
             self._matrices.linearise(state, self._derivative)
 

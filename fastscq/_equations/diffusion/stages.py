@@ -10,6 +10,7 @@ import scipy.sparse
 
 from ..._jit.frame import Hook, run
 from ..._jit.kernel import kernel
+from ..._jit.loops import copy
 from ..._jit.native import larger, smaller
 from ..._jit.views import Floats, Table
 from ..._linear.interface import size_of
@@ -24,7 +25,7 @@ from .pencils import OwnMatrices, WholeSystems
 from .terms import Terms
 
 _DIRECT = 1e-9  # the contraction of a direct solve
-_TYPICAL_ROUNDING = 2e-17
+_TYPICAL_ROUNDING = 2e-17  # of one operation, whose worst is 1e-16
 
 
 class _DiffusionStages(Stages):
@@ -46,9 +47,7 @@ def _evaluate(stages: _DiffusionStages) -> None:
     if not is_loaded:
         run(stages.load)
     for k in range(len(stages.times)):
-        slope, load = stages.slopes[k], stages.loads[smaller(k, len(stages.loads) - 1)]
-        for i in range(len(load)):
-            slope[i] = load[i]
+        copy(stages.slopes[k], stages.loads[smaller(k, len(stages.loads) - 1)])
     run(stages.lift)
     run(stages.subtract_stiffness)
     run(stages.add_nonlinear)
@@ -166,9 +165,10 @@ def diffusion_stages(terms: Terms, count: int, stride: int, faults: list[tuple[f
         stages.subtract = _subtractor(terms, terms.given.mass, stages.operated, stages.slopes)
         stages.subtract_stiffness = _subtractor(terms, terms.given.stiffness, states, stages.slopes)
     else:
-        sums = None if terms.sums is None else terms.sums + ~terms.is_free
         mass = new_product(masses, stages.operated, stages.slopes, terms.parts)
-        stiffness = new_product(terms.stiffness + terms.fixed_rows, states, stages.slopes, terms.parts, sums)
+        stiffness = new_product(
+            terms.stiffness + terms.fixed_rows, states, stages.slopes, terms.parts, terms.whole_sums
+        )
         stages.subtract = Hook(mass.subtract.work, mass)
         stages.subtract_stiffness = Hook(stiffness.subtract.work, stiffness)
 
@@ -180,6 +180,7 @@ def diffusion_stages(terms: Terms, count: int, stride: int, faults: list[tuple[f
             stages.add_nonlinear, stages.linearise = Hook(nonlinear.add), Hook(nonlinear.linearise)
     else:
         matrices = OwnMatrices(terms, count // 2)
-        stages.pencil, stages.is_cheap, stages.contraction = matrices.pencil, is_cheap(matrices.pattern), _DIRECT
+        stages.pencil, stages.is_cheap = matrices.pencil, is_cheap(matrices.pattern)
+        stages.contraction = _DIRECT
         stages.rounding, stages.slowest_rate = _rounding(terms, stages.is_cheap and terms.sums is not None)
     return stages

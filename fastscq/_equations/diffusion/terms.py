@@ -68,9 +68,18 @@ class Terms:
         return scipy.sparse.csr_array((np.ones(len(self.fixed)), (self.fixed, self.fixed)), (self.size, self.size))
 
     @property
+    def whole_sums(self) -> Array | None:
+        """Of the rows of stiffness + fixed_rows."""
+        return None if self.sums is None else self.sums + ~self.is_free
+
+    @property
+    def has_moving_boundary(self) -> bool:
+        return any(callable(signal.data) for signal in self.fixed_signals)
+
+    @property
     def is_constant(self) -> bool:
         """Whether the loads and the prescribed values are."""
-        return self.loads.is_constant and not any(callable(signal.data) for signal in self.fixed_signals)
+        return self.loads.is_constant and not self.has_moving_boundary
 
     def times_mass(self, vector: Array) -> Array:
         return self.given.mass(vector) if self.given else self.mass @ vector
