@@ -36,8 +36,21 @@ def test_the_papers_tables(history, kind):
 
 
 def test_starting_weights_survive_a_long_run():
-    short, long = (paper.errors(0.5, 0.2, 5000, True, steps=steps, t_eval=[1])[0] for steps in (2**13, 2**17))
-    assert long <= 1.05 * short < 1e-6
+    """The mesh is stiff and resolves u = (1 + t^0.5 + t + t^3) sin(2 pi x), so the error is that of the steps."""
+    space, powers = fs.FEM1D(np.linspace(0, 1, 17) ** 3, 8), (0, 0.5, 1, 3)
+
+    def wave(x):
+        return np.sin(2 * np.pi * x)
+
+    def forcing(t):
+        return sum(_caputo(0.5, power, t) + 4 * np.pi**2 * t**power for power in powers)
+
+    options = {"source": fs.Separable((wave, forcing)), "scheme": fs.NewtonGregory(2, 0.2), "correction": [0.5, 1]}
+    short, long = (
+        space.l2_error(fs.solve_diffusion(space, 0.5, (0, 1), wave, steps=steps, t_eval=[1], **options).y[0] / 4, wave)
+        for steps in (2**13, 2**17)
+    )
+    assert long <= short / 10 < 1e-9
 
 
 @pytest.mark.parametrize("scheme", [fs.BDF(2), fs.NewtonGregory(2, 0.2)], ids=repr)

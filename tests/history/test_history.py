@@ -26,7 +26,8 @@ def _stepped(history, values):
 
 def _exact_and_size(rule, values):
     weights, columns = rule.weights(len(values)), values.reshape(len(values), -1).T
-    exact = [np.convolve(weights.astype(np.clongdouble), column)[: len(values)] for column in columns]
+    long_weights = weights.astype(np.result_type(weights, values, np.longdouble))
+    exact = [np.convolve(long_weights, column)[: len(values)] for column in columns]
     size = [np.convolve(np.abs(weights), np.abs(column))[: len(values)] for column in columns]
     return np.transpose(exact).reshape(values.shape), np.transpose(size).reshape(values.shape)
 
@@ -54,12 +55,13 @@ def test_every_method_gives_the_long_double_sum(method, scheme, alpha, shape, le
     assert (history.count, history.method) == (length, method)
 
 
-@each_method
 @pytest.mark.parametrize("width", [13, 263, 265, 601])
-def test_wide_values(method, width):
+def test_wide_values(width):
     rule, values = fs.BDF(2).rule(-0.5), np.random.default_rng(0).normal(size=(600, width))
     exact, size = _exact_and_size(rule, values)
-    assert np.all(np.abs(_stepped(fs.History(rule, width, steps=600, method=method), values) - exact) <= 1e-11 * size)
+    for method in METHODS:
+        found = _stepped(fs.History(rule, width, steps=600, method=method), values)
+        assert np.all(np.abs(found - exact) <= 1e-11 * size), method
 
 
 @pytest.mark.parametrize("method", ["auto", *METHODS])
@@ -86,12 +88,14 @@ def test_a_derivative_of_a_constant_stays_right_at_1e7_steps(alpha):
 
 
 @numba.njit
-def _compiled_loop(history, values, use_out):
-    sums, out = np.empty_like(values), np.empty_like(values[0])
+def _compiled_loop(history, values, sums, out, use_out):
+    """Entry by entry, since arithmetic on whole arrays takes seconds to compile."""
     for n in range(len(values)):
-        sums[n] = history.w0 * values[n] + (history.past(out) if use_out else history.past())
+        past = history.past(out) if use_out else history.past()
+        for i in range(values.shape[1]):
+            for j in range(values.shape[2]):
+                sums[n, i, j] = history.w0 * values[n, i, j] + past[i, j]
         history.push(values[n])
-    return sums
 
 
 @each_method
@@ -100,9 +104,11 @@ def test_compiled_and_plain_loops_agree(method, alpha, dtype):
     values = np.random.default_rng(1).normal(size=(700, 2, 3)).astype(dtype)
     plain, first, second = (fs.History(fs.BDF(2).rule(alpha), (2, 3), method=method, dtype=dtype) for _ in range(3))
     expected = _stepped(plain, values)
-    np.testing.assert_allclose(_compiled_loop(first, values, True), expected, rtol=0, atol=1e-13)
-    np.testing.assert_allclose(_compiled_loop(second, values, False), expected, rtol=0, atol=1e-13)
-    assert first.count == 700
+    for history, use_out in ((first, True), (second, False)):
+        found = np.zeros_like(values)
+        _compiled_loop(history, values, found, np.empty_like(values[0]), use_out)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)
+        assert history.count == 700
 
 
 def _through_a_file(history, path):

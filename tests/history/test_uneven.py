@@ -57,24 +57,37 @@ def test_trying_other_times_changes_nothing(alpha):
         history.push(times[n], values[n])
 
 
+@numba.njit
+def _compiled_loop(history, times, values, weights, pasts):
+    """Entry by entry, since arithmetic on whole arrays takes seconds to compile."""
+    for n in range(history.count, len(times)):
+        weights[n], past = history.weight(times[n]), np.asarray(history.past(times[n]))
+        for i in range(past.size):
+            pasts[n, i] = past.flat[i]
+        history.push(times[n], values[n])
+
+
 @pytest.mark.parametrize(("shape", "dtype"), [((), float), ((), complex), ((2, 3), float), ((3,), complex)])
 def test_compiled_and_plain_loops_agree(shape, dtype):
     times, random = MESHES["graded towards the end"], np.random.default_rng(3)
     values = random.normal(size=(71, *shape)) * (1 if dtype is float else np.exp(1j * random.normal(size=(71, *shape))))
     expected = _stepped(_started(-0.4, times, values), times, values)
-    found = numba.njit(_stepped)(_started(-0.4, times, values), times, values)
+    weights, rows = np.zeros(71), values.reshape(71, -1)
+    pasts = np.zeros_like(rows)
+    _compiled_loop(_started(-0.4, times, values), times, values, weights, pasts)
+    found = (weights[:, None] * rows + pasts).reshape(values.shape)
     np.testing.assert_allclose(found, expected, rtol=1e-14, atol=0)
     np.testing.assert_allclose(found, fs.derivative(values, 0.4, times), rtol=1e-10, atol=0)
 
 
 @numba.njit
-def _relax(history, steps, y):
+def _relax(history, steps, y, past):
     """The L1 method for D^alpha y = -y on a graded mesh."""
-    past = np.empty_like(y)
     for n in range(history.count, steps + 1):
         t = (n / steps) ** 3
         history.past(t, out=past)
-        y[:] = -past / (history.weight(t) + 1)
+        for i in range(len(y)):
+            y[i] = -past[i] / (history.weight(t) + 1)
         history.push(t, y)
     return history.t
 
@@ -84,7 +97,7 @@ def test_a_solver_on_a_graded_mesh_converges_in_flat_memory():
     for steps in (1000, 4000, 16000):
         y = np.array([1.0, 2.0])
         history = fs.UnevenHistory(-0.5, (0, 1), y)
-        assert _relax(history, steps, y) == 1
+        assert _relax(history, steps, y, np.empty(2)) == 1
         errors.append(abs(y[1] - 2 * erfcx(1)))
         sizes.append(history.nbytes)
     np.testing.assert_allclose(np.log(errors[:-1] / np.array(errors[1:])) / np.log(4), 1.5, rtol=0, atol=0.05)
