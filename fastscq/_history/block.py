@@ -10,6 +10,7 @@ import numpy as np
 
 from .._jit.kernel import kernel
 from .._jit.lanes import NATIVE_LANES
+from .._jit.loops import copy
 from .._jit.native import ask_for_room, call_kernel, call_python, data_address, float_view, fma, record_reader, smaller
 from .product import ACCUMULATE, TILE_ROWS, product
 
@@ -71,12 +72,6 @@ def used_columns(header: Any, panel: int) -> int:
 @kernel(inline=True)
 def padded_columns(header: Any, panel: int) -> int:
     return smaller(header.stride, (header.width - panel * header.stride + NATIVE_LANES - 1) & -NATIVE_LANES)
-
-
-@kernel(inline=True)
-def copy(target: Any, source: Any, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
 
 
 @kernel(inline=True)
@@ -167,7 +162,8 @@ def push_vector(address: int, values: Any) -> None:
     make_room(address)
     header = header_at(address)
     for panel in range(header.panels):
-        copy(block_rows(header, panel, header.position), values[panel * header.stride :], used_columns(header, panel))
+        first = panel * header.stride
+        copy(block_rows(header, panel, header.position), values[first : first + used_columns(header, panel)])
     move_on(address, 1)
 
 
@@ -195,7 +191,7 @@ def push_narrow(address: int, values: Any, width: int) -> None:
     """`push_vector` for one panel."""
     make_room(address)
     header = header_at(address)
-    copy(block_rows(header, ZERO, header.position), values, width)
+    copy(block_rows(header, ZERO, header.position), values[:width])
     move_on(address, 1)
 
 
@@ -219,9 +215,9 @@ def convolve_rows(address: int, values: Any, out: Any, scale: float) -> None:
         for panel in range(header.panels):
             rows, start = block_rows(header, panel, ZERO), first * width + panel * stride
             length = count if width == 1 else used_columns(header, panel)
-            copy(sums, rows, len(rows))
+            copy(sums, rows)
             for run in range(runs):
-                copy(rows[run * stride :], source[start + run * width :], length)
+                copy(rows[run * stride :], source[start + run * width :][:length])
             add_lagged(header, panel, sums, header.block, rows, count, ZERO)
             for run in range(runs):
                 scaled, plain = target[start + run * width :], sums[run * stride :]

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._jit.kernel import kernel
-from .._jit.loops import clear
+from .._jit.loops import clear, copy
 from .._jit.native import address_of, aligned_zeros, float_view, integer_view, larger, smaller
 from .._rules.generating import GeneratingFunction
 from .._rules.weights import weights
 from .._support.checks import Array
 from .._support.ram import require_memory
-from .block import ZERO, add_lagged, block_rows, copy, header_at, refresh
+from .block import ZERO, add_lagged, block_rows, header_at, refresh
 from .engine import Engine, from_panels, panel_layout, to_panels
 
 BLOCK = 32
@@ -33,7 +33,7 @@ def store_and_sum(header: Any, panel: int, reach: int) -> None:
     """Store the finished block, and start the next with what the last `reach` values add to it."""
     rows, store = block_rows(header, panel, ZERO), stored_rows(header, panel)
     stride, count = header.stride, header.count
-    copy(store[(count - BLOCK) * stride :], rows, len(rows))
+    copy(store[(count - BLOCK) * stride :], rows)
     clear(rows)
     for first in range(larger(0, count - reach), count, _ROWS_IN_CACHE):
         depth = smaller(_ROWS_IN_CACHE, count - first)

@@ -15,7 +15,7 @@ from rocket_fft import c2r, r2c
 
 from .._jit.kernel import kernel, kernel_address
 from .._jit.lanes import MOST_LANES, NATIVE_LANES, if_below, lane_numbers, load, multiply_add, spread, store
-from .._jit.loops import clear
+from .._jit.loops import clear, copy
 from .._jit.native import (
     address_of,
     aligned_zeros,
@@ -29,7 +29,7 @@ from .._jit.native import (
 )
 from .._rules.weights import transient_length, weight_sequence
 from .._support.checks import Array
-from .block import ZERO, block_rows, copy, header_at, push_rows, refresh
+from .block import ZERO, block_rows, header_at, push_rows, refresh
 from .costs import DIRECT_REACH, fft_levels
 from .direct import BLOCK, DirectEngine, store_and_sum, stored_rows
 from .engine import panel_layout
@@ -90,7 +90,7 @@ def _add_level(address: int, panel: int, directory: int) -> None:
 
     values, missing = stored_rows(header, panel), stretch if turn == 1 else 0
     clear(samples[:missing])
-    copy(samples[missing:], values[count * stride - 2 * stretch + missing :], 2 * stretch - missing)
+    copy(samples[missing:], values[count * stride - 2 * stretch + missing : count * stride])
     r2c(signal, spectrum, _AXES, True, 1.0, 1)
 
     recent = level[2] + 16 * panel * parts * padded

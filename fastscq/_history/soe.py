@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._jit.kernel import kernel
+from .._jit.loops import copy
 from .._jit.native import address_of, aligned_zeros, float_view, integer_view
 from .._support.checks import Array
 from .._support.ram import require_memory
-from .block import ZERO, add_lagged, block_rows, copy, header_at, padded_columns, panel_rows, refresh, scratch_rows
+from .block import ZERO, add_lagged, block_rows, header_at, padded_columns, panel_rows, refresh, scratch_rows
 from .engine import Engine, panel_layout
 from .product import OVERWRITE, TILE_ROWS, product
 from .recurrence import Recurrence
@@ -34,7 +35,7 @@ def _catch_up(address: int, first: int, end: int, thread: int) -> None:
         add_lagged(header, panel, sums, block, rows, block, block)
         feeding = state[(modes + block - depth) * stride :]
         product(header.product, state, gain, ZERO, modes, feeding, stride, (modes, columns, depth), change)
-        copy(rows, sums, len(rows))
+        copy(rows, sums)
 
 
 def _aligned_copy(values: Array) -> Array:
