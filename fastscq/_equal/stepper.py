@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._history.block import copy
 from .._jit.kernel import kernel
+from .._jit.loops import copy
 from .._rules.rule import finite_order, generating_function
 from .._rules.weights import transient_length
 from .._support import files
@@ -31,7 +31,7 @@ _UNDAMPED = 0.999  # a mode that keeps this much in a step is not waited for
 @kernel(inline=True)
 def record(kept: Array, slot: int, state: Array, width: int) -> None:
     if slot >= 0:
-        copy(kept[slot], state, width)
+        copy(kept[slot], state[:width])
 
 
 class Stepper:

@@ -13,7 +13,7 @@ from ..._equations.diffusion.nonlinear import Derivative, Nonlinear, largest
 from ..._equations.poles import is_straight
 from ..._jit.frame import Hook
 from ..._linear.given import Linear
-from ..._linear.krylov import gmres
+from ..._linear.krylov import NEGLIGIBLE, complete
 from ..._linear.product import new_product
 from ..._support.checks import Array
 from ..._support.errors import StepFault
@@ -24,7 +24,6 @@ from .system import System, Vectors, not_finite
 _STALE_IF_CHEAP = 0.01  # the rate that calls for new slopes, if factors cost no more than several solves
 _DRIFT_SHARE = 0.25  # of the stale rate: slopes that have drifted less are not worth new factors
 _FAR_DRIFT = 0.5  # slopes that changed so much within a step may have led its iterations to another root
-_NEGLIGIBLE = 0.02  # of the matrix: a part of the Jacobian that needs no GMRES
 _KRYLOV_SHARE = 1e-4  # of the residual; Newton's method removes the rest
 _STRONG_GROWTH = 0.5  # of the matrix: such a slope doubles a change, and any error in it counts
 _MOST_GROWTH = 0.9  # of the matrix: with a steeper slope, a root may be unstable
@@ -62,13 +61,10 @@ class _Iterate(NamedTuple):
 def _completer(system: System, left_out: Linear) -> Hook:
     """It turns the solution with the matrix into that with the whole Jacobian."""
 
-    def apply(x: Array) -> Array:
-        return x - system(0.0, 0.0, system.terms.times_plain_mass(left_out(system.weight * x)))
+    def response(x: Array) -> Array:
+        return system(0.0, 0.0, system.terms.times_plain_mass(left_out(system.weight * x)))
 
-    def complete() -> None:
-        system.out[:] = gmres(apply, system.out.copy(), _KRYLOV_SHARE, system.terms.team)[0]
-
-    return Hook(complete)
+    return Hook(lambda: complete(system.out, response, _KRYLOV_SHARE, system.terms.team))
 
 
 def _set_term_hooks(frame: Iteration, system: System, term: Nonlinear) -> None:
@@ -166,7 +162,7 @@ class Newton:
         taken = self.slopes + damping
         not_analytic = derivative.own[0] - derivative.diagonal
         missing = self._size(derivative.own[0] - damping if self._terms.given else not_analytic)
-        is_coupled = (derivative.coupling + missing) * self._gain > _NEGLIGIBLE
+        is_coupled = (derivative.coupling + missing) * self._gain > NEGLIGIBLE
         self._frame.complete = _completer(self.system, lambda x: derivative(x) - taken * x) if is_coupled else None
         self._frame.memory[IS_COUPLED] = is_coupled
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._history.block import copy, past_narrow, push_narrow
+from ..._history.block import past_narrow, push_narrow
 from ..._jit.adapter import Call
 from ..._jit.callback import invoke
 from ..._jit.frame import Frame, Hook, is_set, run
 from ..._jit.kernel import kernel
+from ..._jit.loops import copy
 from ..._jit.native import fma, larger
 from ..._jit.views import Floats, Integers, Table, with_columns
 from ..interpolation import Interpolation, take
@@ -33,6 +34,7 @@ from .newton import (
     Y,
     correct,
     evaluate,
+    has_converged,
     narrow_update,
 )
 from .review import AHEAD, STATE, TREND, Review
@@ -41,7 +43,6 @@ from .review import AHEAD, STATE, TREND, Review
 # its prediction.
 WEIGHT, ANCHOR, CHANGE, MISS = range(4)
 _LAGGING_DEGREE = 3  # of a prediction that may lag by a step; a higher one is needed where misses are not far below tol
-_CONTRACTION = 0.5  # an update this much shorter than the last shows that the matrix is not far too large
 _LARGEST_COMPACT = 2  # unknowns, for which the compiler need not be told to unroll
 
 
@@ -87,7 +88,7 @@ def interpolate(loop: Loop) -> None:
     size, trace = len(loop.taken), loop.trace
     take(loop.interpolation, size, loop.taken)
     if len(trace):
-        copy(trace[loop.control[STEP] + 1][size:], loop.taken, size)
+        copy(trace[loop.control[STEP] + 1][size:], loop.taken)
 
 
 @kernel(inline=True)
@@ -158,11 +159,11 @@ def _simplified_newton(newton: Newton, work: Table, is_explicit: bool, size: int
     is_solved = has_iterated = False
     for _ in range(newton.most_uses):
         if is_explicit:
-            copy(work[Y], work[BASE], size)
+            copy(work[Y], work[BASE][:size])
         if has_iterated or is_explicit:
             evaluate(newton, size)
         change, longest, is_sure = correct(newton, size)
-        is_solved = change == 0 and (is_sure or longest <= _CONTRACTION * previous_longest)
+        is_solved = has_converged(change, longest, previous_longest, is_sure)
         if is_solved or not change < nt.SLOW_RATE * previous:
             break
         for i in range(size):
@@ -268,7 +269,7 @@ def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
         _predict(parts, rows, review.degree, not needs_review and review.degree <= _LAGGING_DEGREE, size)
         record(loop.kept, slots[index], rows[STATE], size)
         if len(loop.trace):
-            copy(loop.trace[n], unknown, size)
+            copy(loop.trace[n], unknown[:size])
         if has_hooks:
             run(loop.close)
         else:

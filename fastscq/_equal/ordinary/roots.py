@@ -30,7 +30,7 @@ class Continuation:
         self._muted = review.cell("muted")
         self._stretch: Review | None = None
         self.false_alarms = 0
-        self._has_warned = self.is_quiet = False
+        self._has_warned = False
 
     def _is_straight(self, near: Array, root: Array) -> bool:
         if self._stretch is None:
@@ -102,7 +102,7 @@ class Continuation:
         self._muted[0] = max(0, self.false_alarms - _FREE_ALARMS) ** 2
 
     def _warn_of_jump(self) -> None:
-        if self._has_warned or self.is_quiet:
+        if self._has_warned:
             return
         self._has_warned = True
         t = self._newton.t
