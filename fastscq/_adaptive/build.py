@@ -110,7 +110,7 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
             "changes": (levels * count, stride),
             "backup": (levels * count, stride),
             "sizes": (width,),
-            "is_doubted": (width,),
+            "is_unproven": (width,),
             "needs_jacobian": True,
         },
         doubts={"impulses": (width,)},

@@ -191,7 +191,7 @@ def _mark_unproven(step: Step, is_first: bool) -> float:
                 has_halved = not is_first and change < HALVING * previous
                 if change * step.weights[0, i] * stiffness > _ENOUGH and not has_halved:
                     unproven = larger(unproven, change * step.weights[0, i])
-        newton.is_doubted[i] = unproven > 0
+        newton.is_unproven[i] = unproven > 0
         largest = larger(largest, unproven)
     return largest
 
@@ -212,7 +212,7 @@ def _corrects_disturbance(step: Step, disturbance: float) -> bool:
     least = np.inf
     for k in range(count):
         for i in range(step.width):
-            if step.newton.is_doubted[i]:
+            if step.newton.is_unproven[i]:
                 least = smaller(least, abs(changes[k, i]) * step.weights[0, i])
     return -agreed(step, -least) > _LEAST_CORRECTION * disturbance
 

@@ -45,7 +45,7 @@ class Newton(Part):
     needs_jacobian: bool
     rate: float
     factorisations: int
-    is_doubted: Integers
+    is_unproven: Integers
     anchor: Table  # for a checkpoint, the stages at which the Jacobian was formed, as are the next three
     anchor_times: Floats
     anchor_lagged: Table

@@ -14,7 +14,7 @@ from ..._jit.views import Floats, Integers
 from .system import LARGEST, Vectors
 
 SOLVED, WANTS_SLOPES, CROSSES_ZERO, GIVEN_UP = range(4)
-RECENT_CHANGE, RINGING, IS_COUPLED, HAS_SOLVED = range(4)  # the entries of `memory`
+RECENT_CHANGE, RINGING, IS_COUPLED, HAS_SOLVED = range(4)  # the entries of `carried`
 STALE = 0.1  # a rate above which new slopes cost less than the iterations that they save
 _SLOW = 0.3  # a rate that shows the term to bend so much that the step needs damping
 AT_ZERO = 1e-11  # relative; a value that is zero but for the rounding of a solve changes its sign at random
@@ -77,7 +77,7 @@ class Iteration(Frame):
     is_renewed: bool
     # Kept from step to step.
     last_state: Floats
-    memory: Floats
+    carried: Floats
 
 
 @kernel(inner=True)
@@ -123,7 +123,7 @@ def _set_state(iteration: Iteration, state: Floats) -> None:
 def conclude(iteration: Iteration) -> None:
     """Take `unknown` as the step's."""
     last_state, resting, unknown = iteration.last_state, iteration.resting, iteration.unknown
-    memory, sizes = iteration.memory, iteration.sizes
+    carried, sizes = iteration.carried, iteration.sizes
     _set_state(iteration, last_state)
     for i in range(len(resting)):
         resting[i] -= unknown[i]
@@ -133,9 +133,9 @@ def conclude(iteration: Iteration) -> None:
     sizes[1] = _largest(resting)
     run(iteration.agree)
     change, undershoot = sizes[0], sizes[1]
-    memory[RECENT_CHANGE] = larger(change, _FADING * memory[RECENT_CHANGE])
-    memory[RINGING] = larger(_UNDERSHOOT * memory[RECENT_CHANGE], _LINGERING * undershoot)
-    memory[HAS_SOLVED] = 1.0
+    carried[RECENT_CHANGE] = larger(change, _FADING * carried[RECENT_CHANGE])
+    carried[RINGING] = larger(_UNDERSHOOT * carried[RECENT_CHANGE], _LINGERING * undershoot)
+    carried[HAS_SOLVED] = 1.0
 
 
 @kernel(inner=True)
@@ -153,8 +153,8 @@ def _crosses_zero(iteration: Iteration, scale: float) -> bool:
 @kernel(inner=True)
 def _begin(iteration: Iteration, has_guess: bool) -> None:
     resting, unknown, mean, last_state = iteration.resting, iteration.unknown, iteration.mean, iteration.last_state
-    memory, is_nonlinear = iteration.memory, is_set(iteration.evaluate)
-    if memory[HAS_SOLVED] and iteration.weight != 0:
+    carried, is_nonlinear = iteration.carried, is_set(iteration.evaluate)
+    if carried[HAS_SOLVED] and iteration.weight != 0:
         inverse = 1 / iteration.weight
         for i in range(len(resting)):
             resting[i] = (last_state[i] - mean[i]) * inverse
@@ -166,7 +166,7 @@ def _begin(iteration: Iteration, has_guess: bool) -> None:
     for k in range(len(iteration.fixed)):
         column = iteration.fixed[k]
         resting[column] = unknown[column] = iteration.load[column]
-    iteration.wants_slopes = is_nonlinear and (memory[IS_COUPLED] > 0 or not memory[HAS_SOLVED])
+    iteration.wants_slopes = is_nonlinear and (carried[IS_COUPLED] > 0 or not carried[HAS_SOLVED])
     iteration.count, iteration.is_renewed = 0, False
     iteration.progress.last = 0.0
     iteration.progress.is_trusted = not is_nonlinear

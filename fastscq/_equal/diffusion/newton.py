@@ -44,7 +44,7 @@ def no_solution() -> StepFault:
     )
 
 
-class Step(NamedTuple):
+class StepEquation(NamedTuple):
     """The equation of a step, or in rows of several: mass (known + lead d) + stiffness (mean + weight d) = load."""
 
     known: Array
@@ -106,20 +106,20 @@ class Newton:
             values=width,
             sizes=(2,),
             last_state=width,
-            memory=(4,),
+            carried=(4,),
         )
         sizes = frame.sizes
         if team.size > 1:
             frame.agree = Hook(lambda: np.copyto(sizes, team.max(sizes)))
         if term:
             _set_term_hooks(frame, system, term)
-        self._step = Step(*map(terms.unknowns_in, (frame.known, frame.mean, frame.load)))
+        self._step = StepEquation(*map(terms.unknowns_in, (frame.known, frame.mean, frame.load)))
         self._unknown, self._resting, self._state, self._values = map(
             terms.unknowns_in, (frame.unknown, frame.resting, frame.state, frame.values)
         )
         self.slopes = np.zeros(terms.size, terms.dtype)
-        self._ringing = frame.memory[RINGING : RINGING + 1]
-        self.kept = {"slopes": self.slopes, "last_state": frame.last_state, "memory": frame.memory}
+        self._ringing = frame.carried[RINGING : RINGING + 1]
+        self.kept = {"slopes": self.slopes, "last_state": frame.last_state, "memory": frame.carried}
         # How far a unit of the nonlinear term moves each unknown, if nothing diffuses.
         self._gains = np.full(terms.size, system.weight / system.lead)
         if terms.plain_mass is not terms.mass:
@@ -164,7 +164,7 @@ class Newton:
         missing = self._size(derivative.own[0] - damping if self._terms.given else not_analytic)
         is_coupled = (derivative.coupling + missing) * self._gain > NEGLIGIBLE
         self._frame.complete = _completer(self.system, lambda x: derivative(x) - taken * x) if is_coupled else None
-        self._frame.memory[IS_COUPLED] = is_coupled
+        self._frame.carried[IS_COUPLED] = is_coupled
 
     def _linearise(self, state: Array, values: Array) -> tuple[Derivative, bool]:
         """Also returns whether growth had to be held back.
@@ -302,7 +302,7 @@ class Newton:
         self._unknown[:] = self._damped(self._resting.copy())
         iteration.conclude(self._frame)
 
-    def solved(self, step: Step) -> Array:
+    def solved(self, step: StepEquation) -> Array:
         """The unknown of a step before the time loop, whose arrays it overwrites."""
         for target, vector in zip(self._step, step, strict=True):
             target[:] = vector

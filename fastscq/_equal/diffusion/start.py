@@ -17,7 +17,7 @@ from ..corrections import Plan, Start
 from ..operator import Operator
 from ..settings import Grid
 from . import moments
-from .newton import Newton, Step
+from .newton import Newton, StepEquation
 from .system import not_finite
 from .together import TiedSteps
 
@@ -100,11 +100,11 @@ class _Marcher:
         self._terms = newton.system.terms
         self.unknowns, self.done = np.zeros((len(operator), self._terms.size), self._terms.dtype), 0
 
-    def march(self, steps: Step) -> None:
+    def march(self, steps: StepEquation) -> None:
         system, unknowns = self._newton.system, self.unknowns
         for n in range(self.done, len(steps.load)):
             known = steps.known[n] + self._operator[n, :n] @ unknowns[:n]
-            step = Step(known, steps.mean[n] + self._interpolation[n, :n] @ unknowns[:n], steps.load[n])
+            step = StepEquation(known, steps.mean[n] + self._interpolation[n, :n] @ unknowns[:n], steps.load[n])
             if self._terms.nonlinear or system.needs_iteration:
                 unknowns[n] = self._newton.solved(step)
             else:
@@ -113,14 +113,14 @@ class _Marcher:
                 raise not_finite()
             self.done += 1
 
-    def march_filtered(self, steps: Step, matrix: Array) -> None:
+    def march_filtered(self, steps: StepEquation, matrix: Array) -> None:
         """The correction makes stiff modes swing far beyond their true values, which a nonlinear term must not see.
 
         But a corrected run is a plain run through a short filter. So the plain run is solved, and then filtered.
         """
         inverse = scipy.linalg.solve_triangular(matrix, np.eye(len(matrix)), lower=True)
         try:
-            self.march(Step(*(_lower_product(inverse, rows) for rows in steps)))
+            self.march(StepEquation(*(_lower_product(inverse, rows) for rows in steps)))
         finally:
             self.unknowns[: self.done] = _lower_product(matrix[: self.done], self.unknowns)
 
@@ -143,7 +143,7 @@ def solved_start(newton: Newton, operator: Operator, grid: Grid, plan: Plan, rea
     loads = forcing.loads(count)
     loads[:, terms.fixed] -= forcing.polynomial(taylor[:, terms.fixed], 0.0, count)
     matrices, known = operator.start_system(plan, count)
-    steps = Step(known.view(terms.dtype)[:, own], forcing.polynomial(taylor[:, own], rule.shift, count), loads)
+    steps = StepEquation(known.view(terms.dtype)[:, own], forcing.polynomial(taylor[:, own], rule.shift, count), loads)
     (matrix,) = (matrix[:, 1:] for matrix in matrices.values())
     interpolation = corrections.start_matrix(interpolation_rule(rule), plan.interpolation, count)[:, 1:]
 
@@ -170,7 +170,7 @@ def solved_start(newton: Newton, operator: Operator, grid: Grid, plan: Plan, rea
     return Start(plan, as_floats(deviations), as_floats(whole), as_floats(states))
 
 
-def _plain_run(newton: Newton, operator: Operator, steps: Step) -> Array:
+def _plain_run(newton: Newton, operator: Operator, steps: StepEquation) -> Array:
     """With no correction. It lies near the right root."""
     count, plan = len(steps.load), Plan(corrections.NONE, [()] * len(operator.terms))
     (matrix,) = operator.start_system(plan, count)[0].values()

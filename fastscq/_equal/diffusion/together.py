@@ -12,7 +12,7 @@ from ..._linear.krylov import gmres
 from ..._support.checks import Array
 from ..._support.errors import StepFault
 from .iteration import Progress, is_done
-from .newton import Newton, Step, no_solution
+from .newton import Newton, StepEquation, no_solution
 from .system import not_finite
 
 # What GMRES may leave of a linear system, and of one that the next round linearises anew.
@@ -45,7 +45,7 @@ class TiedSteps:
         values = [derivative(row) for derivative, row in zip(derivatives, states, strict=False)]
         return -self._solved(self._operator @ changes, states, np.zeros_like(changes), values)
 
-    def solve(self, steps: Step, guess: Array) -> Array:
+    def solve(self, steps: StepEquation, guess: Array) -> Array:
         terms, term, team = self._terms, self._terms.nonlinear, self._terms.team
         unknowns, loads, change = guess.copy(), steps.load * terms.is_free, np.zeros_like(guess)
         unknowns[:, terms.fixed] = steps.load[:, terms.fixed]

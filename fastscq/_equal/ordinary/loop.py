@@ -20,7 +20,6 @@ from ..interpolation import Interpolation, take
 from ..operator import ENGINE, OperatorState, close_step, complete_table, move_table, open_step
 from ..stepper import STEP, STOP, record
 from . import newton as nt
-from . import review as rv
 from .newton import (
     BASE,
     GAIN,
@@ -32,12 +31,12 @@ from .newton import (
     VALUE,
     Newton,
     Y,
-    correct,
     evaluate,
+    find_update,
     has_converged,
     narrow_update,
 )
-from .review import AHEAD, STATE, TREND, Review
+from .predictor import ABOVE, AHEAD, FLOOR, KNOWN_REACH, NEAR_ZERO, ROUTINE, STATE, TREND, Predictor
 
 # The rows of `parts`: the weight of the operator's known part in y, what y is measured from, y less that, and y less
 # its prediction.
@@ -64,7 +63,7 @@ class Loop(Frame):
     interpolation: Interpolation
     take: Hook  # with a shift
     taken: Floats
-    review: Review
+    predictor: Predictor
     check: Hook
     forcing: Table
     factors: Table  # of the forcing's rows, for each step of the chunk
@@ -97,9 +96,9 @@ def _guess(rows: Table, work: Table, size: int) -> bool:
     is_stopped = False
     for i in range(size):
         guess = rows[AHEAD, i]
-        safe_reach = fma(rv.KNOWN_REACH, rows[rv.ABOVE + (guess < 0), i], rows[rv.FLOOR, i])
+        safe_reach = fma(KNOWN_REACH, rows[ABOVE + (guess < 0), i], rows[FLOOR, i])
         if guess * rows[STATE, i] < 0 and abs(guess) > safe_reach:
-            guess = rv.NEAR_ZERO * rows[STATE, i]
+            guess = NEAR_ZERO * rows[STATE, i]
             is_stopped = True
         work[GUESS, i] = work[Y, i] = guess
     return is_stopped
@@ -162,7 +161,7 @@ def _simplified_newton(newton: Newton, work: Table, is_explicit: bool, size: int
             copy(work[Y], work[BASE][:size])
         if has_iterated or is_explicit:
             evaluate(newton, size)
-        change, longest, is_sure = correct(newton, size)
+        change, longest, is_sure = find_update(newton, size)
         is_solved = has_converged(change, longest, previous_longest, is_sure)
         if is_solved or not change < nt.SLOW_RATE * previous:
             break
@@ -213,9 +212,9 @@ def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
     """Take a step for each slot. `narrow` is empty, or as long as the state, whose size the compiler then knows."""
     # `larger` makes the constant a plain integer, so that the kernels above are compiled once for all sizes.
     size = larger(len(narrow), 0) if len(narrow) else len(loop.parts[0])
-    operator, review, newton = loop.operator, loop.review, loop.review.newton
+    operator, predictor, newton = loop.operator, loop.predictor, loop.predictor.newton
     parts = with_columns(loop.parts, size)
-    rows = with_columns(review.rows, size)
+    rows = with_columns(predictor.rows, size)
     work = with_columns(newton.work, size)
     table = with_columns(operator.table, size)
     known, unknown = operator.known, table[len(table) - 1]
@@ -226,12 +225,12 @@ def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
     for index in range(len(slots)):
         n = control[STEP] + 1
         newton.t = t = loop.end if n == loop.steps else larger(loop.start + n * loop.h, loop.earliest)
-        needs_review = n % rv.ROUTINE == 0 or n <= review.alert
-        needs_review |= _guess(rows, work, size)
+        needs_check = n % ROUTINE == 0 or n <= predictor.alert
+        needs_check |= _guess(rows, work, size)
         is_evaluated = newton.is_factored and not is_explicit
         if is_evaluated:  # first, so that the processor can do it beside the end of the last step
             evaluate(newton, size)
-        _extrapolate(rows, review.degree, size)
+        _extrapolate(rows, predictor.degree, size)
 
         # The step's equation.
         if has_hooks:
@@ -254,11 +253,11 @@ def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
             is_solved = _update_once(work, newton.tol, size) & is_evaluated
         if not is_solved and newton.is_factored:
             is_solved, has_iterated = _simplified_newton(newton, work, is_explicit, size)
-            needs_review |= has_iterated
-        needs_review |= not is_solved
-        if needs_review:
+            needs_check |= has_iterated
+        needs_check |= not is_solved
+        if needs_check:
             newton.outcome = SOLVED if is_solved else nt.NOT_CONVERGED
-            review.step = n
+            predictor.step = n
             run(loop.check)
             if newton.outcome != SOLVED:
                 return newton.outcome
@@ -266,7 +265,7 @@ def _advance(loop: Loop, narrow: tuple[int, ...]) -> int:
         # What later steps and the output need of it.
         if not _take_root(parts, rows, work, unknown, is_integral, size):
             return nt.NOT_FINITE
-        _predict(parts, rows, review.degree, not needs_review and review.degree <= _LAGGING_DEGREE, size)
+        _predict(parts, rows, predictor.degree, not needs_check and predictor.degree <= _LAGGING_DEGREE, size)
         record(loop.kept, slots[index], rows[STATE], size)
         if len(loop.trace):
             copy(loop.trace[n], unknown[:size])

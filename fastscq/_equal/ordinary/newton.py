@@ -149,7 +149,7 @@ def narrow_update(work: Table, size: int, i: int) -> float:
 
 
 @kernel(inline=True)
-def correct(newton: Newton, size: int) -> tuple[float, float, bool]:
+def find_update(newton: Newton, size: int) -> tuple[float, float, bool]:
     """Find the update, and judge each component's move as if the iteration at least halved it.
 
     Returns the largest move that is unfinished, the largest of all, and whether the verdict holds for any Jacobian. An
@@ -183,7 +183,7 @@ def correct(newton: Newton, size: int) -> tuple[float, float, bool]:
 
 @kernel(inline=True)
 def has_converged(unfinished: float, longest: float, previous_longest: float, is_sure: bool) -> bool:
-    """From the results of `correct`. If they are not sure, it takes one more iteration to see the move halve."""
+    """From the results of `find_update`. If they are not sure, it takes one more iteration to see the move halve."""
     return unfinished == 0 and (is_sure or longest <= HALVING * previous_longest)
 
 
@@ -233,7 +233,7 @@ def _iterate(newton: Newton) -> None:
                 return
             run(newton.renew)
             previous, uses = np.inf, 0
-        unfinished, longest, is_sure = correct(newton, size)
+        unfinished, longest, is_sure = find_update(newton, size)
         if has_converged(unfinished, longest, previous_longest, is_sure or is_renewed):
             break
         if unfinished < previous:

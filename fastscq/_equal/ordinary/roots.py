@@ -12,7 +12,7 @@ from ..._jit.frame import Hook
 from ..._support.checks import Array
 from ..._support.errors import AccuracyWarning, warn
 from .newton import BASE, GAIN, NEXT, SOLVED, WRONG_BRANCH, Newton, solved
-from .review import LAST, ROOT, ROOT_SLOPE, STATE, Review, inspect
+from .predictor import LAST, ROOT, ROOT_SLOPE, STATE, Predictor, check_chord
 
 _SHORTEST_STRETCH = 1e-14  # of the way; a shorter one is lost in the rounding of the base
 _MOST_STRETCHES = 2000  # each sharp turn takes about a hundred, down to the shortest and up again
@@ -22,27 +22,27 @@ _FREE_ALARMS = 16  # false ones in a row; jumps and kinks of f raise them withou
 
 
 class Continuation:
-    """The `follow` hook of a review. It holds parts of the review and not the review, so that no circle keeps them."""
+    """The `continuation` hook of a predictor. It holds only parts of it, so that no circle keeps them alive."""
 
-    def __init__(self, review: Review, check_f: Callable[[float, Array], None]) -> None:
+    def __init__(self, predictor: Predictor, check_f: Callable[[float, Array], None]) -> None:
         self._check_f = check_f  # raises if f itself is at fault
-        self._newton, self._last, self._chord = review.newton, review.rows[STATE], review.chord
-        self._muted = review.cell("muted")
-        self._stretch: Review | None = None
+        self._newton, self._last, self._chord = predictor.newton, predictor.rows[STATE], predictor.chord
+        self._muted = predictor.cell("muted")
+        self._stretch: Predictor | None = None
         self.false_alarms = 0
         self._has_warned = False
 
     def _is_straight(self, near: Array, root: Array) -> bool:
         if self._stretch is None:
             chord = np.zeros_like(self._chord)
-            self._stretch = Review(newton=self._newton, chord=chord, has_crossed=True, inspect=Hook(inspect))
+            self._stretch = Predictor(newton=self._newton, chord=chord, has_crossed=True, check_chord=Hook(check_chord))
         chord = self._stretch.chord
         chord[LAST], chord[ROOT], chord[ROOT_SLOPE] = near, root, self._newton.work[NEXT]
-        self._stretch.run("inspect")
+        self._stretch.run("check_chord")
         return not self._stretch.is_bent
 
     def settle(self, state: Array) -> None:
-        """Follow up a solve that no review has seen, which began at this state."""
+        """Follow up a solve that no check has seen, which began at this state."""
         work = self._newton.work
         self._last[:] = state
         self._chord[ROOT] = work[BASE] + work[GAIN] * work[NEXT]

@@ -16,7 +16,7 @@ from ..._support.ram import require_memory
 from .. import corrections
 from ..corrections import Plan, Start
 from . import newton
-from .review import new_review
+from .predictor import new_predictor
 from .roots import Continuation
 from .stepper import OdeStepper
 
@@ -113,7 +113,7 @@ class _CoupledSteps:
         frame.t = self._times[-1]
         newton.solved(frame, guess.T.ravel())
         check_f = self._equation.require_repeatable
-        Continuation(new_review(frame, 0), lambda t, _: check_f(t, guess[-1])).settle(guess.T.ravel())
+        Continuation(new_predictor(frame, 0), lambda t, _: check_f(t, guess[-1])).settle(guess.T.ravel())
         return frame.outcome, frame.work[newton.NEXT].reshape(self.point.shape).T
 
 

@@ -18,7 +18,7 @@ from ..interpolation import prime, starting_parts
 from ..operator import Operator
 from ..settings import Grid
 from ..stepper import Stepper
-from . import loop, newton, review
+from . import loop, newton, predictor
 from .problem import OdeProblem
 from .roots import Continuation
 
@@ -45,18 +45,18 @@ _STORED_ROWS = 24  # of a refined start; enough to prime any scheme and order
 
 @functools.cache
 def _first_rows(degree: int) -> Array:
-    """The matrix that takes the last degree + 1 states to a review's rows from PEAK on."""
+    """The matrix that takes the last degree + 1 states to a predictor's rows from PEAK on."""
     trend = [np.diff(np.eye(degree + 1), k, axis=0)[-1] for k in range(degree + 1)]
     return np.array([np.zeros(degree + 1), trend[0], np.sum(trend, axis=0), *trend])
 
 
 class _MonitorHooks:
-    """Two hooks of a review. They hold only parts of it, so that no circle keeps it alive."""
+    """Two hooks of a predictor. They hold only parts of it, so that no circle keeps it alive."""
 
-    def __init__(self, problem: OdeProblem, frame: review.Review) -> None:
+    def __init__(self, problem: OdeProblem, frame: predictor.Predictor) -> None:
         self._monitor, self._jacobian = problem.monitor, problem.jacobian
         self._newton, self._step = frame.newton, frame.cell("step")
-        self._state, self._prediction = frame.chord[review.ROOT], frame.rows[review.TREND]
+        self._state, self._prediction = frame.chord[predictor.ROOT], frame.rows[predictor.TREND]
         self.h = 0.0
         self.first_step = 0  # at which stability is judged
 
@@ -85,14 +85,14 @@ class OdeStepper(Stepper):
             equation.f.frame, jacobian.frame, jacobian.pattern, problem.settings.tol, equation.counts
         )
         self.gain = self.newton.work[newton.GAIN]
-        self._review = review.new_review(self.newton, grid.steps)
-        self._continuation = Continuation(self._review, equation.require_repeatable)
-        self._review.follow = Hook(self._continuation)
-        self._hooks = _MonitorHooks(problem, self._review)
+        self._predictor = predictor.new_predictor(self.newton, grid.steps)
+        self._continuation = Continuation(self._predictor, equation.require_repeatable)
+        self._predictor.continuation = Hook(self._continuation)
+        self._hooks = _MonitorHooks(problem, self._predictor)
         if problem.monitor.is_needed:
-            self._review.watch = Hook(self._hooks.stability)
+            self._predictor.check_stability = Hook(self._hooks.stability)
         if self.width > 1:
-            self._review.watch_growth = Hook(self._hooks.growth)
+            self._predictor.check_growth = Hook(self._hooks.growth)
         self.taylor = equation.derivatives.copy()
         self._loop = self._new_loop()
         self._kernel, self._narrow = loop.kernel_for(self.width)
@@ -109,8 +109,8 @@ class OdeStepper(Stepper):
             taylor=self.taylor,
             forcing=_NO_ROWS,
             parts=np.zeros((4, self.width)),
-            review=self._review,
-            check=Hook(review.review_step, self._review),
+            predictor=self._predictor,
+            check=Hook(predictor.check_step, self._predictor),
         )
         if self.equation.g:
             frame.has_g, frame.g = True, self.equation.g.frame
@@ -171,11 +171,11 @@ class OdeStepper(Stepper):
         if self._forcing:
             self._loop.forcing = self._forcing.rows
         degree = min(_FIRST_DEGREE, (len(start.states) + 2) // _STATES_PER_DEGREE)
-        self._review.rows[review.PEAK : review.TREND + degree + 1] = _first_rows(degree).dot(
+        self._predictor.rows[predictor.PEAK : predictor.TREND + degree + 1] = _first_rows(degree).dot(
             start.states[-degree - 1 :]
         )
-        self._review.degree = degree
-        self._review.alert = self._review.inspections = 0
+        self._predictor.degree = degree
+        self._predictor.alert = self._predictor.inspections = 0
         self._allow_lasting_growth()
 
     def advance(self, slots: Array, kept: Array, trace: Array = _NO_ROWS) -> None:
@@ -193,11 +193,11 @@ class OdeStepper(Stepper):
         return {"form": self.form}
 
     def _running_state(self) -> Array:
-        return self._review.rows[review.STATE]
+        return self._predictor.rows[predictor.STATE]
 
     def _changing_arrays(self) -> dict[str, Array]:
         own = {
-            "review": self._review.rows,
+            "review": self._predictor.rows,
             "noise": self.newton.work[newton.NOISE : newton.DAMPING + 1],
             "matrix": self.newton.system.values,
         }
@@ -211,7 +211,7 @@ class OdeStepper(Stepper):
         fields["newton"] = {
             "guards_branch": self.newton.guards_branch,
             "is_factored": self.newton.is_factored,
-            **{name: getattr(self._review, name) for name in review.LASTING},
+            **{name: getattr(self._predictor, name) for name in predictor.LASTING},
             "false_alarms": self._continuation.false_alarms,
             "warning": self.problem.monitor.warning,
         }
@@ -223,10 +223,10 @@ class OdeStepper(Stepper):
         shapes = {"trend": (degree + 1, width), "factors": (width, width), "pivots": (width,), "newton": (width + 2,)}
         if any(arrays[name].shape != shape for name, shape in shapes.items()):
             raise ValueError("its arrays do not match the problem")
-        rows = np.zeros_like(self._review.rows)
-        rows[[review.STATE, review.AHEAD, review.TREND]] = arrays["trend"][0]
+        rows = np.zeros_like(self._predictor.rows)
+        rows[[predictor.STATE, predictor.AHEAD, predictor.TREND]] = arrays["trend"][0]
         noise = np.array([arrays["newton"][2:], np.ones(width)])
-        fields = dict.fromkeys(("is_factored", "false_alarms", "warning", *review.LASTING), 0)
+        fields = dict.fromkeys(("is_factored", "false_alarms", "warning", *predictor.LASTING), 0)
         return fields, {**arrays, "review": rows, "noise": noise, "matrix": self.newton.system.values}
 
     def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
@@ -235,10 +235,10 @@ class OdeStepper(Stepper):
         else:
             own, arrays = self._from_format_1(arrays)
         super().restore(fields, arrays)
-        if not 0 <= own["degree"] <= review.HIGHEST_DEGREE:
+        if not 0 <= own["degree"] <= predictor.HIGHEST_DEGREE:
             raise ValueError("its degree of extrapolation is out of range")
-        for name in review.LASTING:
-            setattr(self._review, name, own[name])
+        for name in predictor.LASTING:
+            setattr(self._predictor, name, own[name])
         self._continuation.false_alarms = int(own["false_alarms"])
         self.newton.is_factored = False
         self.newton.guards_branch = own.get("guards_branch", self.newton.guards_branch)

@@ -18,8 +18,8 @@ FLOOR, ABOVE, BELOW, RECENT, PEAK, STATE, AHEAD, TREND = range(8)
 HIGHEST_DEGREE = 7
 ROWS = TREND + HIGHEST_DEGREE + 1
 LAST, ROOT, _NEAR_SLOPE, ROOT_SLOPE = range(4)  # the rows of `chord`
-ROUTINE = 64  # every so many steps are reviewed in any case
-_ROUTINE_WATCHES = 32  # about so many of those are watched in a run, since that takes Python
+ROUTINE = 64  # every so many steps are checked in any case
+_ROUTINE_CONTINUATIONS = 32  # about so many of those get a continuation in a run, since that takes Python
 _ABOVE_NOISE = 100.0  # times the noise of f, which extrapolation magnifies
 _TINY = 1e-290  # what fades below it is dropped, since denormal numbers are slow
 _NOISE_FADING = 0.99  # by the step, so that a noisy spell does not loosen the rest of the run
@@ -48,74 +48,76 @@ _RELATIVE_FROM = 1e10  # times its floor: a smaller component's differences are 
 LASTING = ("degree", "muted", "alert", "inspections")  # the numbers that one step leaves to the next
 
 
-class Review(Frame):
+class Predictor(Frame):
     """From TREND on, `rows` holds the backward differences of the predicted state."""
 
     newton: Newton
     rows: Table
     degree: int
     step: int
-    stride: int  # between the steps at which `watch` runs in any case
+    stride: int  # between the steps at which `continuation` runs in any case
     muted: int  # surprises that are not to be followed up
     alert: int  # the last step that is inspected for an earlier surprise
     inspections: int
     is_bent: bool
     has_crossed: bool
     chord: Table
-    inspect: Hook
-    follow: Hook
-    watch: Hook
-    watch_growth: Hook
+    check_chord: Hook
+    continuation: Hook
+    check_stability: Hook
+    check_growth: Hook
 
 
 @kernel(compact=True)
-def inspect(review: Review) -> None:
+def check_chord(predictor: Predictor) -> None:
     """Whether f bends so much between a state and a root that another root, or a pole, may lie between them.
 
     Beside a pole at a tiny distance from zero, f looks flat from either side. So the chord then starts at zero.
     """
-    newton, chord = review.newton, review.chord
+    newton, chord = predictor.newton, predictor.chord
     work, size = newton.work, len(chord[ROOT])
     for turn in range(2):  # f at the near end, and then within
         for i in range(size):
             near = chord[LAST, i]
-            if review.has_crossed and near * chord[ROOT, i] < 0:
+            if predictor.has_crossed and near * chord[ROOT, i] < 0:
                 near *= NEAR_ZERO
             work[Y, i] = fma(turn * _INNER, chord[ROOT, i] - near, near)
             chord[_NEAR_SLOPE, i] = work[VALUE, i]
         evaluate(newton, size)
     noise = _ABOVE_NOISE * largest_size(work)
-    review.is_bent = False
+    predictor.is_bent = False
     for i in range(size):
         gain = abs(work[GAIN, i]) / work[DAMPING, i]
         rise = chord[ROOT_SLOPE, i] - chord[_NEAR_SLOPE, i]
         bend = abs(work[VALUE, i] - fma(_INNER, rise, chord[_NEAR_SLOPE, i]))
         rounding = _STATE_NOISE * abs(chord[ROOT, i]) + _SLOPE_NOISE * abs(gain * chord[ROOT_SLOPE, i])
         rounding += fma(noise, work[NOISE, i], _TINY)
-        review.is_bent |= is_chord_bent(gain * bend, abs(chord[ROOT, i] - chord[LAST, i]), gain * abs(rise), rounding)
+        predictor.is_bent |= is_chord_bent(
+            gain * bend, abs(chord[ROOT, i] - chord[LAST, i]), gain * abs(rise), rounding
+        )
 
 
 @kernel(inner=True)
-def _solve(review: Review) -> None:
+def _solve(predictor: Predictor) -> None:
     """With a new Jacobian, then from the last state, then by continuation."""
-    newton = review.newton
+    newton = predictor.newton
     run(newton.iterate)
     if newton.outcome != SOLVED:
-        copy(newton.work[GUESS], review.rows[STATE])
+        copy(newton.work[GUESS], predictor.rows[STATE])
         run(newton.iterate)
     if newton.outcome != SOLVED:
-        run(review.follow)
+        run(predictor.continuation)
 
 
 @kernel(inline=True)
-def _note_root(review: Review) -> tuple[bool, bool, bool]:
+def _note_root(predictor: Predictor) -> tuple[bool, bool, bool]:
     """Set the chord, and update floors and misses.
 
     Returns whether the root is a surprise, whether it is further across zero than before, and whether misses grow.
     """
-    work, rows, chord = review.newton.work, review.rows, review.chord
-    allowance = _INSPECTED_SHARE + review.step // _INSPECTED_SHARE
-    fading = _QUICK_FADING if review.inspections < allowance else _SLOW_FADING
+    work, rows, chord = predictor.newton.work, predictor.rows, predictor.chord
+    allowance = _INSPECTED_SHARE + predictor.step // _INSPECTED_SHARE
+    fading = _QUICK_FADING if predictor.inspections < allowance else _SLOW_FADING
     noise = _ABOVE_NOISE * largest_size(work)
     is_surprising = has_crossed = has_grown = False
     for i in range(len(rows[STATE])):
@@ -134,11 +136,11 @@ def _note_root(review: Review) -> tuple[bool, bool, bool]:
 
 
 @kernel(inline=True)
-def _choose_degree(review: Review) -> None:
-    rows, base, degree, tol = review.rows, review.newton.work[BASE], review.degree, review.newton.tol
+def _choose_degree(predictor: Predictor) -> None:
+    rows, base, degree, tol = predictor.rows, predictor.newton.work[BASE], predictor.degree, predictor.newton.tol
     miss = first = highest = next_highest = 0.0  # relative, and the largest of any component; three are differences
     for i in range(len(base)):
-        y = review.chord[ROOT, i]
+        y = predictor.chord[ROOT, i]
         weight = 1 / (abs(y) + abs(base[i]) + abs(rows[STATE, i]) + _RELATIVE_FROM * rows[FLOOR, i])
         miss = larger(miss, weight * abs(y - rows[TREND, i]))
         first = larger(first, weight * abs(rows[TREND + 1, i]))
@@ -147,23 +149,23 @@ def _choose_degree(review: Review) -> None:
     is_too_high = miss > larger(highest, _SHRINKING_TWICE * next_highest) or highest < _NEEDLESS * tol
     is_too_low = _NEEDLESS * tol < miss < _SHRINKING * highest
     if degree > 0 and miss > _ROUGH * first + tol:
-        review.degree = 0
+        predictor.degree = 0
     elif degree > 1 and is_too_high:
-        review.degree = degree - 1
+        predictor.degree = degree - 1
     elif degree == 0 or (degree < HIGHEST_DEGREE and is_too_low):
-        review.degree = degree + 1
+        predictor.degree = degree + 1
         for i in range(len(base)):
             rows[TREND + degree + 1, i] = 0.0
 
 
 @kernel(inner=True)
-def _check_root(review: Review) -> None:
+def _check_root(predictor: Predictor) -> None:
     """Replace a root that may be false, and note how far across zero the true one is."""
-    rows, chord = review.rows, review.chord
-    review.inspections += 1
-    run(review.inspect)
-    if review.is_bent:
-        run(review.follow)
+    rows, chord = predictor.rows, predictor.chord
+    predictor.inspections += 1
+    run(predictor.check_chord)
+    if predictor.is_bent:
+        run(predictor.continuation)
     for i in range(len(chord[ROOT])):
         side = ABOVE + (chord[ROOT, i] < 0)
         if chord[LAST, i] * chord[ROOT, i] < 0 or rows[side, i] > 0:
@@ -171,40 +173,40 @@ def _check_root(review: Review) -> None:
 
 
 @kernel(compact=True)
-def review_step(review: Review) -> None:
-    newton, rows = review.newton, review.rows
+def check_step(predictor: Predictor) -> None:
+    newton, rows = predictor.newton, predictor.rows
     if newton.outcome != SOLVED:
-        _solve(review)
+        _solve(predictor)
     if newton.outcome != SOLVED:
         return
-    is_surprising, has_crossed, has_grown = _note_root(review)
-    _choose_degree(review)
+    is_surprising, has_crossed, has_grown = _note_root(predictor)
+    _choose_degree(predictor)
 
-    if is_surprising and review.muted:
-        review.muted -= 1
+    if is_surprising and predictor.muted:
+        predictor.muted -= 1
     elif is_surprising or has_crossed:
-        review.alert = review.step + _ALERT_STEPS
-    if has_crossed or review.step <= review.alert:
-        review.has_crossed = has_crossed
-        _check_root(review)
+        predictor.alert = predictor.step + _ALERT_STEPS
+    if has_crossed or predictor.step <= predictor.alert:
+        predictor.has_crossed = has_crossed
+        _check_root(predictor)
 
     if newton.may_outgrow:
         newton.may_outgrow = False
-        run(review.watch_growth)
-    is_due = review.step % review.stride == 0
+        run(predictor.check_growth)
+    is_due = predictor.step % predictor.stride == 0
     if has_grown or is_due:
         for i in range(len(rows[PEAK])):
             rows[PEAK, i] = larger(0.0 if is_due else rows[PEAK, i], rows[RECENT, i])
-        run(review.watch)
+        run(predictor.check_stability)
 
 
-def new_review(newton: Newton, steps: int) -> Review:
+def new_predictor(newton: Newton, steps: int) -> Predictor:
     size = newton.work.shape[1]
-    return Review(
+    return Predictor(
         newton=newton,
         rows=np.zeros((ROWS, size)),
         degree=1,
-        stride=ROUTINE * (1 + steps // (_ROUTINE_WATCHES * ROUTINE)),
+        stride=ROUTINE * (1 + steps // (_ROUTINE_CONTINUATIONS * ROUTINE)),
         chord=np.zeros((4, size)),
-        inspect=Hook(inspect),
+        check_chord=Hook(check_chord),
     )
