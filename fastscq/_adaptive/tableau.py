@@ -9,12 +9,11 @@ import functools
 from typing import Any
 
 import numpy as np
-from numba import types
 from numpy.polynomial import legendre
 
 from .._history.product import LANES, OVERWRITE, product_at
 from .._jit.frame import Frame
-from .._jit.kernel import kernel, kernel_address
+from .._jit.kernel import address_for_integers, kernel
 from .._jit.native import call_kernel, data_address
 from .._jit.views import Complexes, Floats, Table
 from .._support.checks import Array
@@ -131,5 +130,5 @@ def radau(count: int) -> Tableau:
         on_ones=on_ones,
         last_rows=_table(parts[:, -1].T),
         on_nodes=on_nodes,
-        product=kernel_address(product_at, *[types.int64] * 10),
+        product=address_for_integers(product_at),
     )

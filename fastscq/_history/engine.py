@@ -9,9 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
 
 import numpy as np
-from numba import types
 
-from .._jit.kernel import kernel_address
+from .._jit.kernel import address_for_integers
 from .._jit.lanes import NATIVE_LANES
 from .._jit.native import address_of, aligned_zeros
 from .._support import files
@@ -78,7 +77,7 @@ class Engine:
             "count": 0, "position": 0, "capacity": capacity, "stride": stride, "panels": panels, "modes": modes,
             "block": block, "state": address_of(self._state), "lags": address_of(self._lags),
             "lag_count": len(self._lags), "scratch": address_of(self._scratch), "method": address_of(tables[0]),
-            "catch_up": kernel_address(catch_up, *[types.int64] * 4), "product": product_for(stride), "w0": weights[0],
+            "catch_up": address_for_integers(catch_up), "product": product_for(stride), "w0": weights[0],
         }  # fmt: skip
         for name, value in fields.items():
             self.header[name] = value

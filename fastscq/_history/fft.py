@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-from numba import types
 from rocket_fft import c2r, r2c
 
-from .._jit.kernel import kernel, kernel_address
+from .._jit.kernel import address_for_integers, kernel
 from .._jit.lanes import MOST_LANES, NATIVE_LANES, if_below, lane_numbers, load, multiply_add, spread, store
 from .._jit.loops import clear, copy
 from .._jit.native import (
     address_of,
     aligned_zeros,
-    array_reader,
     call_kernel,
+    complex_table_at,
     data_address,
+    float_table_at,
     float_view,
     integer_view,
     larger,
@@ -39,7 +39,6 @@ _LONGEST_FILTER = 8192
 _STRETCH = 512  # entries of a spectrum that stay in cache while all parts are added
 _LEVEL_WORDS = 4  # in the directory: the length of a part, the parts, the recent spectra, the weights' spectra
 
-_signal_at, _spectrum_at = array_reader(types.float64, 2), array_reader(types.complex128, 2)
 _AXES = np.zeros(1, np.int64)
 
 
@@ -85,8 +84,8 @@ def _add_level(address: int, panel: int, directory: int) -> None:
     samples = float_view(data_address(work), 2 * stretch)
     frequencies = float_view(data_address(samples) + 16 * stretch, 2 * used)
     total = float_view(data_address(frequencies) + 16 * used, 2 * together)
-    signal = _signal_at(data_address(samples), (2 * length, stride))
-    spectrum = _spectrum_at(data_address(frequencies), (length + 1, stride))
+    signal = float_table_at(data_address(samples), (2 * length, stride))
+    spectrum = complex_table_at(data_address(frequencies), (length + 1, stride))
 
     values, missing = stored_rows(header, panel), stretch if turn == 1 else 0
     clear(samples[:missing])
@@ -150,7 +149,7 @@ class FftEngine(DirectEngine):
             self._function, max((length * (parts + 1) for length, parts in levels), default=reach)
         )
         tables = [self._store]
-        directory += [len(levels), kernel_address(_add_level, *[types.int64] * 3) if levels else 0]
+        directory += [len(levels), address_for_integers(_add_level) if levels else 0]
         for length, parts in levels:
             padded = length + MOST_LANES  # its length + 1 frequencies, in whole vectors
             spectra, recent = aligned_zeros(parts, 2, padded), aligned_zeros(panels, parts, 2, padded, stride)

@@ -6,9 +6,7 @@ on a thread count, and it must be safe in any thread and after a fork.
 
 from typing import Any
 
-from numba import config, types
-
-from .._jit.kernel import kernel, kernel_address
+from .._jit.kernel import BOUNDS_CHECKED, address_for_integers, kernel
 from .._jit.lanes import NATIVE_LANES
 from .._jit.native import call_kernel, data_address, larger, smaller
 from .._jit.tiles import ACCUMULATE, OVERWRITE, tile
@@ -19,7 +17,6 @@ LANES = 4
 TILE_ROWS = 4
 _TILE_VECTORS = 3  # 4 x 3 sums, 3 operands and a broadcast fill the 16 registers of AVX2
 _ROW_VECTORS = 12
-_BOUNDS_CHECKED = bool(config.BOUNDSCHECK)
 
 _block_tile, _row_tile = tile(TILE_ROWS, _TILE_VECTORS, LANES), tile(1, _ROW_VECTORS, LANES)
 _wide_tile = tile(TILE_ROWS, _TILE_VECTORS, NATIVE_LANES)
@@ -69,7 +66,7 @@ def _wide_product_at(
 
 def product_for(stride: int) -> int:
     """The address of the best product for rows this far apart. A direct call would compile it again in each caller."""
-    return kernel_address(product_at if stride % NATIVE_LANES else _wide_product_at, *[types.int64] * 10)
+    return address_for_integers(product_at if stride % NATIVE_LANES else _wide_product_at)
 
 
 @kernel(inline=True)
@@ -84,7 +81,7 @@ def product(
     out[i] += sum + c[i] out[i]. Rows are finished in order, four at a time, so y may overlap later rows of `out`.
     """
     rows, columns, depth = shape
-    if _BOUNDS_CHECKED and rows and depth:
+    if BOUNDS_CHECKED and rows and depth:
         x_last = x_start + (depth - 1) * x_step
         inside = smaller(x_start, x_last) >= 0 and larger(x_start, x_last) + rows <= len(x)
         if not inside or (rows - 1) * stride + columns > len(out) or (depth - 1) * stride + columns > len(y):

@@ -6,7 +6,7 @@ import gc
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
-from numba import config
+from numba import config, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
@@ -14,6 +14,8 @@ from .cache import enable_cache
 from .internals import MOVED
 from .linking import CAN_BE_LEAN, CompactLibrary, InnerLibrary, LeanCompiler, LeanLibrary
 from .notice import announce_first_compilation
+
+BOUNDS_CHECKED = bool(config.BOUNDSCHECK)
 
 
 @contextlib.contextmanager
@@ -139,3 +141,8 @@ def kernel_address(dispatcher: Any, *argument_types: Any) -> int:
         raise _inner_error(dispatcher)
     dispatcher.compile(argument_types)
     return entry_address(dispatcher.overloads[argument_types])
+
+
+def address_for_integers(dispatcher: Any) -> int:
+    """`kernel_address`, for a kernel whose arguments are all integers."""
+    return kernel_address(dispatcher, *[types.int64] * dispatcher.py_func.__code__.co_argcount)

@@ -25,18 +25,12 @@ def address_of(values: Array) -> int:
     return values.__array_interface__["data"][0]
 
 
-def _aligned(raw: Array, shape: tuple[int, ...]) -> Array:
-    skip = -address_of(raw) % CACHE_LINE // WORD_BYTES
-    return raw[skip : skip + len(raw) - _SPARE].reshape(shape)
-
-
 def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    return _aligned(np.zeros(math.prod(shape) + _SPARE), shape)
-
-
-def aligned_empty(*shape: int) -> Array:
-    return _aligned(np.empty(math.prod(shape) + _SPARE), shape)
+    size = math.prod(shape)
+    raw = np.zeros(size + _SPARE)
+    skip = -address_of(raw) % CACHE_LINE // WORD_BYTES
+    return raw[skip : skip + size].reshape(shape)
 
 
 def array_reader(element: Any, dimensions: int = 1) -> Any:
@@ -68,6 +62,8 @@ def emit_array(context: Any, builder: Any, kind: Any, data: Any, lengths: Any, o
 floats_at = array_reader(types.float64)
 complexes_at = array_reader(types.complex128)
 integers_at = array_reader(types.int64)
+float_table_at = array_reader(types.float64, 2)
+complex_table_at = array_reader(types.complex128, 2)
 
 
 def _view_reader(element: Any) -> Any:
@@ -174,21 +170,6 @@ def ask_for_room(typing_context: Any, identity: Any) -> Any:
             context.call_conv.return_user_exc(builder, KeyboardInterrupt)
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
             context.call_conv.return_user_exc(builder, MemoryError, (_NO_ROOM,))
-        return context.get_dummy_value()
-
-    return types.none(types.int64), generate
-
-
-@intrinsic
-def prefetch(typing_context: Any, address: Any) -> Any:
-    """Start to bring memory into the second-level cache. Any address will do."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        flag = ir.IntType(32)
-        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
-        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch")
-        to_read, second_level, as_data = flag(0), flag(2), flag(1)
-        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), to_read, second_level, as_data])
         return context.get_dummy_value()
 
     return types.none(types.int64), generate

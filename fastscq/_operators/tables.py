@@ -4,12 +4,11 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from numba import types
 
 from .._history.product import TILE_ROWS
 from .._history.recurrence import recurrence_for
 from .._jit import tiles
-from .._jit.kernel import kernel, kernel_address
+from .._jit.kernel import address_for_integers, kernel
 from .._jit.lanes import MOST_LANES, NATIVE_LANES
 from .._jit.native import aligned_zeros, smaller
 from .._rules.exponentials import rounded_horizon
@@ -62,7 +61,7 @@ def _multiply(
 
 @functools.cache
 def multiply_address() -> int:
-    return kernel_address(_multiply, *[types.int64] * 10)
+    return address_for_integers(_multiply)
 
 
 @functools.lru_cache(maxsize=32)
