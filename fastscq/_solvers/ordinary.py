@@ -149,8 +149,8 @@ def solve_fde(
         The paper's Scheme-I or Scheme-II. By default, the more stable one for this scheme.
     scheme : Scheme
     correction : "auto", "first-steps", None or sequence of float
-        Exponents are those of the powers of t - t0 in the solution. "auto" takes starting weights where it has seen
-        the solution follow such powers, and begins with finer steps where it has not.
+        Exponents are those of the powers of t - t0 in the solution. "auto" begins with finer steps, which need no such
+        knowledge, and keeps the scheme's order from 500 to 8000 steps.
     history : {"auto", "direct", "fft", "soe"}
         Changes the cost, and never the answer beyond `tol`.
     tol : float
