@@ -33,6 +33,9 @@ from .native import CACHE_LINE, call_python, emit_call
 from .views import WORD, WORD_BYTES, ViewType, packed
 
 _HOOK = types.UniTuple(types.int64, 2)  # the address of a kernel, or 0, and its one argument
+_BYTE = np.dtype(np.uint8)
+_address_of = ctypes.addressof
+_first_byte: Callable[[Any], Any] = ctypes.c_char.from_buffer  # which refuses strided or read-only memory
 _Fields = dict[str, tuple[int, Any]]  # by name, the first word and the type
 
 
@@ -128,48 +131,58 @@ class Hook:
     With no `frame`, a kernel gets the frame that holds the hook. `signature` compiles it for a more exact type.
     """
 
+    __slots__ = ("_signature", "frame", "work")
+
     def __init__(self, work: Callable[..., Any], frame: "Frame | None" = None, signature: Any = None) -> None:
         self.work, self.frame, self._signature = work, frame, signature
 
-    def words(self, holder: "Frame") -> tuple[int, int]:
-        work = self.work
+    def store(self, holder: "Frame", word: int) -> None:
+        """Fill in two words of the holder."""
+        work, frame, words = self.work, self.frame or holder, holder._words
         if not hasattr(work, "py_func"):
-            return kernel_address(_call_python, types.int64), id(work)
-        frame = self.frame or holder
-        if self._signature is not None:
-            return kernel_address(work, self._signature), frame.address
-        return _entry_for(work, typing.cast(Any, type(frame))), frame.address
+            words[word], words[word + 1] = _python_entry(), id(work)
+        elif self._signature is None:
+            words[word], words[word + 1] = _entries[work, type(frame)], frame.address
+        else:
+            words[word], words[word + 1] = kernel_address(work, self._signature), frame.address
 
 
 class LazyHook(Hook):
     """A kernel that few runs need. It is compiled when a run first does, so that the others never wait for it."""
 
-    def __init__(self, work: Callable[..., Any], frame: "Frame | None" = None) -> None:
-        super().__init__(work, frame)
+    __slots__ = ()
 
-    def placed(self, holder: "Frame", word: int) -> Hook:
-        """What to store: this hook if it is compiled, or else one that compiles it and puts it in its own place."""
+    def store(self, holder: "Frame", word: int) -> None:
         frame = self.frame or holder
-        work, frame_class = self.work, type(frame)
-        if (work, frame_class) in _compiled:
-            return self
+        key = self.work, type(frame)
+        if key in _entries:
+            super().store(holder, word)
+            return
         words, address = holder._words, frame.address  # to hold the holder itself would make a cycle
 
         def compile_and_run() -> None:
-            words[word], words[word + 1] = _entry_for(work, typing.cast(Any, frame_class)), address
-            _compiled.add((work, frame_class))
+            words[word], words[word + 1] = _entries[key], address
             _run(words[word], address)
 
-        return Hook(compile_and_run, self.frame)
+        words[word], words[word + 1] = _python_entry(), id(compile_and_run)
+        holder._held[word] = compile_and_run
 
 
-_compiled: set[tuple[Any, type]] = set()
+class _Entries(dict[tuple[Any, type["Frame"]], int]):
+    """The address of each compiled hook, by kernel and class of frame. A class hashes far faster than its Numba type."""
+
+    def __missing__(self, key: tuple[Any, type["Frame"]]) -> int:
+        work, frame_class = key
+        self[key] = kernel_address(work, frame_class.numba_type)
+        return self[key]
+
+
+_entries = _Entries()
 
 
 @functools.cache
-def _entry_for(work: Any, frame_class: Any) -> int:
-    """A class hashes far faster than its Numba type."""
-    return kernel_address(work, frame_class.numba_type)
+def _python_entry() -> int:
+    return kernel_address(_call_python, types.int64)
 
 
 @intrinsic
@@ -232,13 +245,12 @@ def _number_field(word: int, kind: Any) -> tuple[_Getter, _Setter]:
 def _view_field(name: str, word: int, kind: ViewType) -> tuple[_Getter, _Setter]:
     dtype, dimensions = kind.stored_as, kind.dimensions
     nothing = np.zeros((0,) * dimensions, dtype)
-    address_of, first_byte = ctypes.addressof, ctypes.c_char.from_buffer  # which refuses strided or read-only memory
 
     def put(frame: "Frame", values: Any) -> None:
         shape, words = values.shape, frame._words
         if len(shape) != dimensions or (values.dtype is not dtype and values.dtype != dtype):
             raise TypeError(f"{name} takes a {kind}, got {values.ndim} dimensions of {values.dtype}")
-        words[word] = 0 if 0 in shape else address_of(first_byte(values))
+        words[word] = 0 if 0 in shape else _address_of(_first_byte(values))
         words[word + 1], words[word + dimensions] = shape[0], shape[-1]
         frame._held[name] = values
 
@@ -246,7 +258,7 @@ def _view_field(name: str, word: int, kind: ViewType) -> tuple[_Getter, _Setter]
         values = frame._held.get(name)
         if values is None and name in frame._carved:
             first, shape = frame._carved[name]
-            values = frame._held[name] = np.ndarray(shape, dtype, frame._arena, first)
+            values = frame._held[name] = np.ndarray(shape, dtype, frame._arena, frame._skip + first)
         return nothing if values is None else values
 
     return get, put
@@ -254,9 +266,10 @@ def _view_field(name: str, word: int, kind: ViewType) -> tuple[_Getter, _Setter]
 
 def _link_field(name: str, word: int, kind: Any) -> tuple[_Getter, _Setter]:
     def put_hook(frame: "Frame", hook: Hook | None) -> None:
-        if isinstance(hook, LazyHook):
-            hook = hook.placed(frame, word)
-        frame._words[word], frame._words[word + 1] = hook.words(frame) if hook else (0, 0)
+        if hook is None:
+            frame._words[word] = frame._words[word + 1] = 0
+        else:
+            hook.store(frame, word)
         frame._held[name] = hook
 
     def put_frame(frame: "Frame", other: "Frame") -> None:
@@ -310,7 +323,7 @@ def _laid_out(owner: type, inherited: _Fields) -> _Fields:
 def _part_getter(part_class: type) -> _Getter:
     def get(frame: "Frame") -> Any:
         part: Any = part_class()
-        part.__dict__ = frame.__dict__  # so it reaches the frame's memory, and the frame need not hold it
+        part.__dict__ = frame.__dict__.copy()  # so it reaches the frame's memory, but does not hold the frame
         return part
 
     return get
@@ -327,15 +340,14 @@ class Frame:
     _numba_type_: ClassVar[FrameType]  # where Numba looks
     _blank: ClassVar[array.array]
     _places: ClassVar[_Fields]  # as in its type, and with those of its parts as "part.field"
-    _parts: ClassVar[list[str]]
+    _parts: ClassVar[dict[str, dict[str, str]]]  # for each part, the whole names of its fields
     _setters: ClassVar[dict[str, _Setter]]
 
     def __init_subclass__(cls) -> None:
         fields = _laid_out(cls, cls.numba_type.fields if hasattr(cls, "numba_type") else {})
         cls.numba_type = cls._numba_type_ = FrameType(cls.__name__, fields)
         cls._blank = array.array("q", [0] * _total_words(fields))
-        cls._places, cls._setters = {}, {}
-        cls._parts = [name for name, (_, kind) in fields.items() if isinstance(kind, _Within)]
+        cls._places, cls._setters, cls._parts = {}, {}, {}
         for name, (word, kind) in fields.items():
             if isinstance(kind, _Within):
                 setattr(cls, name, cls._part_property(name, word, kind.part))
@@ -343,11 +355,14 @@ class Frame:
                 setattr(cls, name, cls._property(name, word, kind))
 
     @classmethod
-    def _part_property(cls, name: str, word: int, part: FrameType) -> property:
+    def _part_property(cls, name: str, word: int, part: FrameType) -> functools.cached_property[Any]:
+        cls._parts[name] = whole_names = {field: f"{name}.{field}" for field in part.fields}
         properties = {}
         for field, (offset, kind) in part.fields.items():
-            properties[field] = cls._property(f"{name}.{field}", word + offset, kind)
-        return property(_part_getter(type(name, (), properties)))
+            properties[field] = cls._property(whole_names[field], word + offset, kind)
+        getter = functools.cached_property(_part_getter(type(name, (), properties)))
+        getter.__set_name__(cls, name)
+        return getter
 
     @classmethod
     def _property(cls, name: str, word: int, kind: Any) -> property:
@@ -361,25 +376,31 @@ class Frame:
         return property(getter, setter)
 
     def __init__(self, **fields: Any) -> None:
-        for part in self._parts:
-            fields.update({f"{part}.{name}": value for name, value in fields.pop(part, {}).items()})
-        shapes = tuple([item for item in fields.items() if type(item[1]) is tuple])
-        blank, firsts, self._carved, size = _carving(typing.cast(Any, type(self)), shapes)
+        for part, whole_names in self._parts.items():
+            for name, value in fields.pop(part, {}).items():
+                fields[whole_names[name]] = value
+        shapes, others = [], []
+        for item in fields.items():
+            if type(item[1]) is tuple:
+                shapes.append(item)
+            else:
+                others.append(item)
+        frame_class: Any = type(self)
+        blank, firsts, self._carved, size = _carving(frame_class, tuple(shapes))
         self._words = words = blank[:]
         self._floats = memoryview(words).cast("B").cast("d")
-        self._held: dict[str, Any] = {}
+        self._held: dict[str | int, Any] = {}
         self.address = words.buffer_info()[0]
         if shapes:
-            block = np.zeros(size + CACHE_LINE, np.uint8)
-            base = ctypes.addressof(ctypes.c_char.from_buffer(block.data))
-            skip = -base % CACHE_LINE
-            self._arena = block[skip:]
+            self._arena = np.zeros(size + CACHE_LINE, _BYTE)
+            base = _address_of(_first_byte(self._arena))
+            self._skip = -base % CACHE_LINE
+            base += self._skip
             for word, first in firsts:
-                words[word] = base + skip + first
+                words[word] = base + first
         setters = self._setters
-        for name, value in fields.items():
-            if type(value) is not tuple:
-                setters[name](self, value)
+        for name, value in others:
+            setters[name](self, value)
 
     def __reduce__(self) -> Any:
         raise TypeError("a frame holds addresses, so it cannot be copied or pickled")

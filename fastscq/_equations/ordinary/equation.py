@@ -113,7 +113,9 @@ class OrdinaryEquation(Equation):
             mass, combination = separated(self._given_mass)
             functions = functions if combination is None else functions.combined(combination, shape)
             dtype = np.result_type(dtype, mass.dtype)
-        given, data = data[0], [np.where(np.isfinite(data[0]), data[0], 0), *data[1:]]  # a singular g jumps from 0
+        given = data[0]
+        if g is not None:  # a singular one jumps from 0
+            data = [np.where(np.isfinite(given), given, 0), *data[1:]]
         state = data[0].astype(dtype)
         lagged = [np.array([state] * lags)] if lags else []
         first = checked_result("f", functions.f(np.float64(times[0]), state[()], *lagged, *self.args), shape)
