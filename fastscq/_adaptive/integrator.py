@@ -77,9 +77,9 @@ class AdaptiveIntegrator(Integrator):
             self.equation.check_start(np.nextafter(step.t0, np.inf), lagged, allowed)
         if self._events:
             self._events.begin()
-        step.control.wanted = step.control.fresh_length = _FIRST_SHARE * step.span
-        if step.output.next < len(step.output.times):
-            step.control.wanted = min(step.control.wanted, _FIRST_OF_OUTPUT * step.output.times[step.output.next])
+        wanted = step.control.fresh_length = _FIRST_SHARE * step.span
+        times, first = step.output.times, step.output.next
+        step.control.wanted = min(wanted, _FIRST_OF_OUTPUT * times[first]) if first < len(times) else wanted
         self._stops.start_afresh(has_jumped=True)
 
     def _at_stop(self) -> None:
@@ -151,7 +151,10 @@ class AdaptiveIntegrator(Integrator):
         self._step.is_interrupted = True
 
     def running(self) -> contextlib.AbstractContextManager[Any]:
-        step, workers, stack = self._step, self.equation.workers, contextlib.ExitStack()
+        step, workers = self._step, self.equation.workers
+        if workers == 1 and not self._events:
+            return super().running()
+        stack = contextlib.ExitStack()
         if workers > 1 and len(step.memory.rates):
             stack.enter_context(self._layout.threads_on(step.memory, workers))
         if self._events:  # set for only so long, as it makes a circle of references

@@ -64,9 +64,10 @@ class Layout:
         self._identity = 0.0
         known: dict[TimeOperator, tuple[int, range]] = {}
         for block in equation.blocks:
-            if block.operator not in known:
-                known[block.operator] = len(known), self._add_sums(len(known), block.operator)
-            (kind, sums), columns = known[block.operator], equation.columns(block)
+            entry = known.get(block.operator)
+            if entry is None:
+                entry = known[block.operator] = len(known), self._add_sums(len(known), block.operator)
+            (kind, sums), columns = entry, equation.columns(block)
             self.kinds[columns.start : columns.stop] = kind
             self.tops[columns.start : columns.stop] = block.operator.level
             for first in columns[:: self._panel_width]:

@@ -193,8 +193,9 @@ def _hold(args: tuple[Any, ...]) -> Any:
 
 def _specialisation(function: Any, given: tuple[Any, ...]) -> Any:
     """What Numba would now call for arguments of these types."""
-    if given in function.overloads:
-        return function.overloads[given]
+    exact = function.overloads.get(given)
+    if exact is not None:
+        return exact
     _, _, arguments, _ = function.get_call_template(given, {})
     signature = function.typingctx.resolve_overload(function, function.nopython_signatures, arguments, {})
     if signature is None:

@@ -1,5 +1,6 @@
 """A sum of derivatives of constant orders, of which one derivative is the simplest."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -21,11 +22,15 @@ class Orders(TimeOperator):
         self.lowest_order, self.is_sum = self.order, len(self.terms) > 1
         self.identity = self.terms[-1][1] if self.terms[-1][0] == 0 else 0.0
         self.is_positive = all(coefficient > 0 for _, coefficient in self.terms)
+        self._mode_sums = [
+            ModeSum(math.ceil(order) - 1, order - (math.ceil(order) - 1), coefficient)
+            for order, coefficient in self.derivatives
+        ]
 
     @classmethod
     def of(cls, alpha: float | MultiTerm) -> "Orders":
         if not isinstance(alpha, MultiTerm):
-            return cls(((alpha, 1.0),))
+            return _one_order(alpha)
         terms = zip(alpha.orders, alpha.coefficients, strict=True)
         return cls(tuple(sorted((term for term in terms if term[1]), reverse=True)))
 
@@ -35,10 +40,7 @@ class Orders(TimeOperator):
         return [term for term in self.terms if term[0]]
 
     def mode_sums(self) -> list[ModeSum]:
-        return [
-            ModeSum(math.ceil(order) - 1, order - (math.ceil(order) - 1), coefficient)
-            for order, coefficient in self.derivatives
-        ]
+        return self._mode_sums
 
     def impulse_response(self, t0: float, elapsed: Array) -> Array:
         """The largest term answers it."""
@@ -47,3 +49,8 @@ class Orders(TimeOperator):
 
     def described(self) -> Any:
         return self.terms if self.is_sum or self.coefficient != 1 else self.order
+
+
+@functools.lru_cache(maxsize=32)
+def _one_order(alpha: float) -> Orders:
+    return Orders(((alpha, 1.0),))

@@ -180,6 +180,8 @@ def _from_object(item: Any) -> complex:
 
 def array(name: str, value: Any) -> Array:
     """A finite float64 or complex128 array, which may share the caller's memory."""
+    if type(value) is float and cmath.isfinite(value):
+        return np.array(value)
     values = numeric(name, value)
     finite = np.isfinite(values)
     if np.count_nonzero(finite) < finite.size:

@@ -126,7 +126,8 @@ class OrdinaryEquation(Equation):
 
         derivatives = np.array([values.ravel() for values in data], dtype)
         for operator, components in self.blocks:  # a lower order has no use for the higher derivatives
-            derivatives[operator.level + 1 :, components.start : components.stop] = 0
+            if operator.level + 1 < len(data):
+                derivatives[operator.level + 1 :, components.start : components.stop] = 0
         self.derivatives = checks.as_floats(derivatives)
         self.linearisation = Linearisation(
             self.f, functions.jac, functions.jac_sparsity, self.args, mass, self.derivatives[0], times

@@ -270,8 +270,7 @@ class Linearisation:
         return jacobian
 
     def _new_frame(self, call: Call, counts: Array) -> Jacobian:
-        work, values = np.zeros((4, self.pattern.size)), np.zeros(len(self.pattern.rows))
-        return Jacobian(work=work, values=values, counts=counts, call=call)
+        return Jacobian(work=(4, self.pattern.size), values=np.zeros(len(self.pattern.rows)), counts=counts, call=call)
 
     def frame(self, counts: Array) -> Jacobian:
         if not self.is_given:
