@@ -1,13 +1,13 @@
 """The frame of an error-controlled run, at its start."""
 
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
 from .._equations.equation import Equation
-from .._equations.stages import Stages
-from .._jit.frame import Hook, LazyHook
+from .._jit.frame import Carving, Hook, LazyHook
 from .._memory.varying import VariableOrder
 from .._run.options import RunOptions
 from .._support.checks import Array
@@ -54,10 +54,9 @@ def _order_reader(order: VariableOrder, t: Array, target: Array) -> Callable[[],
     return read_orders
 
 
-def _new_probe(equation: Equation, stages: Stages, tableau: Tableau, kinds: int) -> Probe:
-    width, order = equation.derivatives.shape[1], equation.variable_order
-    length, samples = width * (2 if equation.g else 1) + (kinds if order else 0), tableau.stages + 1
-    probe = Probe(
+@functools.lru_cache(maxsize=32)
+def _probe_tables(width: int, length: int, samples: int) -> Carving:
+    return Probe.carving(
         state=(width,),
         forcing=(length,),
         base=(length,),
@@ -67,9 +66,36 @@ def _new_probe(equation: Equation, stages: Stages, tableau: Tableau, kinds: int)
         values=(samples,),
         misfits=(samples,),
         is_singular=(width,),
-        width=math.inf,
-        first_gap=math.inf,
     )
+
+
+@functools.lru_cache(maxsize=32)
+def _step_tables(count: int, width: int, stride: int, levels: int, has_free_term: bool) -> Carving:
+    return Step.carving(
+        newton={
+            "changes": (levels * count, stride),
+            "backup": (levels * count, stride),
+            "sizes": (width,),
+            "is_unproven": (width,),
+        },
+        doubts={"impulses": (width,)},
+        pace={"widest_state": (width,), "widest_sizes": (count,)},
+        values=(levels + has_free_term, stride),
+        origins=(levels, stride),
+        integral=(width * has_free_term,),
+        last_operated=(stride,),
+        weights=(levels, stride),
+        series=((levels + has_free_term) * count, stride),
+        series_sizes=(count,),
+        basis=(count + 2, count),
+        pending=(HEADER + (count + 1) * width,),
+    )
+
+
+def _new_probe(equation: Equation, tableau: Tableau, kinds: int) -> Probe:
+    width, order = equation.derivatives.shape[1], equation.variable_order
+    length = width * (2 if equation.g else 1) + (kinds if order else 0)
+    probe = Probe(_probe_tables(width, length, tableau.stages + 1), width=math.inf, first_gap=math.inf)
     if order:
         probe.read_orders = Hook(_order_reader(order, probe.cell("t"), probe.forcing[-kinds:]))
     if equation.team.size > 1:
@@ -83,15 +109,17 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
     if not 1e3 / largest < span < largest:
         raise ValueError(f"t_span covers {span:g}, whose power {equation.order} is out of range; rescale time")
     memory, stages = layout.new_memory(equation.workers), equation.stages(count, stride)
-    stages.pencil.shifts = np.zeros((count // 2, len(layout.fading)), complex)
-    stages.pencil.kinds, stages.pencil.vectors = layout.kinds, np.zeros((count, stride))
+    pencil, kinds = stages.pencil, len(layout.fading)
+    pencil.shifts = np.zeros((count // 2, kinds), complex)
+    pencil.kinds, pencil.vectors = layout.kinds, np.zeros((count, stride))
     sees_every_time = run.t_eval is None or control.dense_output or control.events or len(control.delays)
     has_free_term = equation.g is not None
     step = Step(
+        _step_tables(count, width, stride, levels, has_free_term),
         tableau=tableau,
         memory=memory,
         stages=stages,
-        probe=_new_probe(equation, stages, tableau, len(layout.fading)),
+        probe=_new_probe(equation, tableau, kinds),
         width=width,
         partner=equation.parts - 1,
         tops=layout.tops,
@@ -106,25 +134,8 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
             "rungs": _FINE_RUNGS if stages.is_cheap else _COARSE_RUNGS,
             "horizon": SINGULAR_SHARE * span if sees_every_time else math.inf,
         },
-        newton={
-            "changes": (levels * count, stride),
-            "backup": (levels * count, stride),
-            "sizes": (width,),
-            "is_unproven": (width,),
-            "needs_jacobian": True,
-        },
-        doubts={"impulses": (width,)},
-        pace={"widest_state": (width,), "widest_sizes": (count,)},
+        newton={"needs_jacobian": True},
         absolute=run.start,
-        values=(levels + has_free_term, stride),
-        origins=(levels, stride),
-        integral=(width * has_free_term,),
-        last_operated=(stride,),
-        weights=(levels, stride),
-        series=((levels + has_free_term) * count, stride),
-        series_sizes=(count,),
-        basis=(count + 2, count),
-        pending=(HEADER + (count + 1) * width,),
     )
     given = len(equation.derivatives)
     step.values[:given, :width] = step.origins[:given, :width] = equation.derivatives

@@ -12,7 +12,7 @@ import numpy as np
 from .._equations.equation import Equation
 from .._history import modes
 from .._history.product import LANES
-from .._jit.frame import Hook
+from .._jit.frame import Carving, Hook
 from .._memory.operator import TimeOperator, mode_weights
 from .._support.checks import Array
 from .._support.ram import require_memory
@@ -43,6 +43,36 @@ def _term_tables(lattice: modes.Lattice, rows: tuple[tuple[int, float, float], .
     terms[:, :DENSITY] = rows
     terms[:, DENSITY], powers = mode_weights(lattice, terms[:, ORDER])
     return terms, powers
+
+
+@functools.lru_cache(maxsize=32)
+def _work_tables(
+    stages: int,
+    capacity: int,
+    sums: int,
+    variants: int,
+    kinds: int,
+    levels: int,
+    stride: int,
+    panels: tuple[int, int, int],
+) -> Carving:
+    """`panels` is their number, their width and the threads on them."""
+    count, width, threads = panels
+    return Memory.carving(
+        modes=(capacity * count, width),
+        weights=(sums * variants, capacity),
+        moments=(stages + 1, capacity),
+        weighted=(stages, capacity),
+        variant=(capacity + 1, stages),
+        work=((stages + 1) ** 2, 1),
+        local=(sums * stages, stages),
+        recalling=(sums * capacity + 1, stages),
+        decays=(capacity + 1, 1),
+        shifts=(stages // 2, kinds),
+        increments=(levels * stages, stride),
+        past=(stages, stride),
+        scratch=(2 * SHIFT * threads, width),
+    )
 
 
 class Layout:
@@ -100,7 +130,9 @@ class Layout:
             f"keeping up to {capacity} modes for each of {self.width} unknowns",
             "use fewer unknowns or a larger rtol, or spread a diffusion problem over machines with comm",
         )
+        panels = len(self._panels), self._panel_width, threads
         return Memory(
+            _work_tables(stages, capacity, sums, self._variants, len(self.fading), self.levels, self.stride, panels),
             tableau=self._tableau,
             rates=self._lattice.rates[:capacity],
             spacing=self._lattice.spacing,
@@ -108,23 +140,10 @@ class Layout:
             fastest=self._tolerance ** (-1 / (3 - highest)),
             variants=self._variants,
             terms=terms.copy(),
-            powers=powers.copy() if is_variable else powers if capacity else (len(terms), 0),
+            powers=powers.copy() if is_variable else powers if capacity else np.zeros((len(terms), 0)),
             sums=np.array(self._sums),
             panels=np.array(self._panels, np.int64).reshape(-1, 3),
             identity=self._identity,
-            modes=(capacity * len(self._panels), self._panel_width),
-            weights=(sums * self._variants, capacity),
-            moments=(stages + 1, capacity),
-            weighted=(stages, capacity),
-            variant=(capacity + 1, stages),
-            work=((stages + 1) ** 2, 1),
-            local=(sums * stages, stages),
-            recalling=(sums * capacity + 1, stages),
-            decays=(capacity + 1, 1),
-            shifts=(stages // 2, len(self.fading)),
-            increments=(self.levels * stages, self.stride),
-            past=(stages, self.stride),
-            scratch=(2 * SHIFT * threads, self._panel_width),
         )
 
     def order_reader(self, frame: Memory, times: Array, fading: Array) -> Callable[[], None]:

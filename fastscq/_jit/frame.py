@@ -169,7 +169,7 @@ class LazyHook(Hook):
 
 
 class _Entries(dict[tuple[Any, type["Frame"]], int]):
-    """The address of each compiled hook, by kernel and class of frame. A class hashes far faster than its Numba type."""
+    """The address of each compiled hook, by kernel and class of frame, which hashes faster than its Numba type."""
 
     def __missing__(self, key: tuple[Any, type["Frame"]]) -> int:
         work, frame_class = key
@@ -278,13 +278,17 @@ def _link_field(name: str, word: int, kind: Any) -> tuple[_Getter, _Setter]:
     return lambda frame: frame._held.get(name), put_hook if kind == _HOOK else put_frame
 
 
-@functools.lru_cache(maxsize=256)
-def _carving(frame_class: type["Frame"], shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> tuple[Any, ...]:
-    """Lay out views in one block of memory, each on a cache line.
+class Carving(NamedTuple):
+    """Views laid out in one block of memory, each on a cache line."""
 
-    Returns the frame's words with the shapes filled in, each view's word and first byte, its first byte and shape by
-    name, and the block's size.
-    """
+    words: array.array  # the frame's, with the shapes filled in
+    firsts: list[tuple[int, int]]  # each view's word and first byte
+    views: dict[str, tuple[int, tuple[int, ...]]]  # by name, its first byte and shape
+    size: int
+
+
+@functools.lru_cache(maxsize=256)
+def _carving(frame_class: type["Frame"], shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> Carving:
     words = frame_class._blank[:]
     firsts, carved, size = [], {}, 0
     for name, shape in shapes:
@@ -296,7 +300,7 @@ def _carving(frame_class: type["Frame"], shapes: tuple[tuple[str, tuple[int, ...
         carved[name] = size, shape
         size += math.prod(shape) * kind.stored_as.itemsize
         size += -size % CACHE_LINE
-    return words, firsts, carved, size
+    return Carving(words, firsts, carved, size)
 
 
 class Part:
@@ -375,23 +379,34 @@ class Frame:
         cls._places[name], cls._setters[name] = (word, kind), setter
         return property(getter, setter)
 
-    def __init__(self, **fields: Any) -> None:
-        for part, whole_names in self._parts.items():
-            for name, value in fields.pop(part, {}).items():
+    @classmethod
+    def _flatten(cls, fields: dict[str, Any]) -> None:
+        for part in cls._parts.keys() & fields.keys():
+            whole_names = cls._parts[part]
+            for name, value in fields.pop(part).items():
                 fields[whole_names[name]] = value
-        shapes, others = [], []
-        for item in fields.items():
-            if type(item[1]) is tuple:
-                shapes.append(item)
-            else:
-                others.append(item)
-        frame_class: Any = type(self)
-        blank, firsts, self._carved, size = _carving(frame_class, tuple(shapes))
+
+    @classmethod
+    def carving(cls, **shapes: Any) -> Carving:
+        """All of a frame's shapes, for a caller that keeps them. With dozens, that shows in a short solve."""
+        cls._flatten(shapes)
+        frame_class: Any = cls
+        return _carving(frame_class, tuple(shapes.items()))
+
+    def __init__(self, carving: Carving | None = None, /, **fields: Any) -> None:
+        if self._parts:
+            self._flatten(fields)
+        if carving is None:
+            frame_class: Any = type(self)
+            carving = _carving(frame_class, tuple([item for item in fields.items() if type(item[1]) is tuple]))
+            for name in carving.views:
+                del fields[name]
+        blank, firsts, self._carved, size = carving
         self._words = words = blank[:]
         self._floats = memoryview(words).cast("B").cast("d")
         self._held: dict[str | int, Any] = {}
         self.address = words.buffer_info()[0]
-        if shapes:
+        if firsts:
             self._arena = np.zeros(size + CACHE_LINE, _BYTE)
             base = _address_of(_first_byte(self._arena))
             self._skip = -base % CACHE_LINE
@@ -399,7 +414,7 @@ class Frame:
             for word, first in firsts:
                 words[word] = base + first
         setters = self._setters
-        for name, value in others:
+        for name, value in fields.items():
             setters[name](self, value)
 
     def __reduce__(self) -> Any:

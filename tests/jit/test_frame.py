@@ -79,6 +79,14 @@ def test_a_shape_stands_for_aligned_zeros_of_the_frames_own():
     assert [address_of(view) % CACHE_LINE for view in (first.values, first.places, first.table)] == [0, 0, 0]
 
 
+def test_frames_from_one_carving_share_no_memory():
+    carving = State.carving(values=(3,), after={"sums": (2,)})
+    first, second = (State(carving, x=0.5, after={"count": 4}) for _ in range(2))
+    first.values[:], first.after.sums[:] = 1, 2
+    assert kernel()(lambda state: state.values[2] + state.after.sums[1] + state.after.count + state.x)(first) == 7.5
+    assert (second.values.tolist(), second.after.sums.tolist(), second.after.count) == ([0, 0, 0], [0, 0], 4)
+
+
 def test_parts_of_one_class_lie_apart_and_are_passed_like_frames():
     @kernel()
     def count(state):
