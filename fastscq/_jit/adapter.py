@@ -15,7 +15,8 @@ from numba.core.errors import NumbaError
 from numba.extending import intrinsic, models, overload, register_model
 
 from .cache import digest
-from .frame import Frame, FrameType, Hook, load_field
+from .fields import FrameType, load_field
+from .frame import Frame, Hook
 from .kernel import entry_address, kernel
 from .native import emit_array, emit_call
 from .views import WORD_BYTES, Floats, Integers, as_complex

@@ -13,111 +13,21 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing import templates
 from numba.extending import (
-    NativeValue,
     intrinsic,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    register_model,
-    unbox,
 )
 
 from .._support.checks import Array
+from .fields import HOOK, Fields, FrameType, Within, total_words, word_count
 from .kernel import kernel, kernel_address
 from .native import CACHE_LINE, call_python, emit_call
-from .views import WORD, WORD_BYTES, ViewType, packed
+from .views import WORD_BYTES, ViewType
 
-_HOOK = types.UniTuple(types.int64, 2)  # the address of a kernel, or 0, and its one argument
 _BYTE = np.dtype(np.uint8)
 _address_of = ctypes.addressof
 _first_byte: Callable[[Any], Any] = ctypes.c_char.from_buffer  # which refuses strided or read-only memory
-_Fields = dict[str, tuple[int, Any]]  # by name, the first word and the type
-
-
-class FrameType(types.Type):
-    def __init__(self, name: str, fields: _Fields) -> None:
-        self.fields = fields
-        super().__init__(f"{name}({', '.join(f'{field}: {kind}' for field, (_, kind) in fields.items())})")
-
-    @property
-    def mangling_args(self) -> tuple[str, tuple[()]]:
-        return self.name.partition("(")[0], ()
-
-
-class _Within(NamedTuple):
-    """The type of a field that is a `Part`."""
-
-    part: FrameType
-
-
-@register_model(FrameType)
-class _FrameModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, frame_type: FrameType) -> None:
-        super().__init__(manager, frame_type, WORD)
-
-
-@unbox(FrameType)
-def _unbox(frame_type: FrameType, value: Any, c: Any) -> Any:
-    address = c.pyapi.object_getattr_string(value, "address")
-    word = c.pyapi.long_as_longlong(address)
-    c.pyapi.decref(address)
-    return NativeValue(word)
-
-
-@templates.infer_getattr
-class _Attributes(templates.AttributeTemplate):
-    key = FrameType
-
-    def generic_resolve(self, frame_type: FrameType, name: str) -> Any:
-        if name not in frame_type.fields:
-            return None
-        _, kind = frame_type.fields[name]
-        return kind.part if isinstance(kind, _Within) else kind
-
-
-def _word_pointer(builder: Any, address: Any, word: int, kind: Any = WORD) -> Any:
-    return builder.gep(builder.inttoptr(address, kind.as_pointer()), [WORD(word)], inbounds=True)
-
-
-@lower_getattr_generic(FrameType)
-def load_field(context: Any, builder: Any, frame_type: FrameType, address: Any, name: str) -> Any:
-    first, kind = frame_type.fields[name]
-    if isinstance(kind, _Within):
-        return builder.add(address, WORD(WORD_BYTES * first))
-    if kind == types.float64:
-        return builder.load(_word_pointer(builder, address, first, ir.DoubleType()))
-    words = [builder.load(_word_pointer(builder, address, first + word)) for word in range(_word_count(kind))]
-    if isinstance(kind, ViewType):
-        return packed(builder, *words)
-    if kind == types.boolean:
-        return builder.icmp_unsigned("!=", words[0], WORD(0))
-    return cgutils.pack_array(builder, words) if kind == _HOOK else words[0]
-
-
-@lower_setattr_generic(FrameType)
-def _store_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
-    first, kind = signature.args[0].fields[name]
-    if not isinstance(kind, types.Number | types.Boolean):
-        raise TypeError(f"a kernel may set only a frame's numbers, not {name}")
-    value = context.cast(builder, arguments[1], signature.args[1], types.int64 if kind == types.boolean else kind)
-    builder.store(value, _word_pointer(builder, arguments[0], first, value.type))
-
-
-def _word_count(kind: Any) -> int:
-    if isinstance(kind, _Within):
-        return _total_words(kind.part.fields)
-    if isinstance(kind, ViewType):
-        return 1 + kind.dimensions  # the address and the shape
-    return len(_HOOK) if kind == _HOOK else 1
-
-
-def _total_words(fields: _Fields) -> int:
-    return sum(_word_count(kind) for _, kind in fields.values())
 
 
 @kernel()
@@ -195,7 +105,7 @@ def run(typing_context: Any, hook: Any) -> Any:
             emit_call(context, builder, entry, types.none(types.int64), [argument])
         return context.get_dummy_value()
 
-    return types.none(_HOOK), generate
+    return types.none(HOOK), generate
 
 
 @intrinsic
@@ -203,7 +113,7 @@ def is_set(typing_context: Any, hook: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.is_not_null(builder, builder.extract_value(arguments[0], 0))
 
-    return types.boolean(_HOOK), generate
+    return types.boolean(HOOK), generate
 
 
 @kernel()
@@ -218,10 +128,10 @@ def _field_type(annotation: Any) -> Any:
     if typing.get_origin(annotation) is typing.Annotated:
         return annotation.__metadata__[0]
     if annotation in (Hook, Hook | None):
-        return _HOOK
+        return HOOK
     if annotation in _NUMBERS:
         return _NUMBERS[annotation]
-    return _Within(annotation.numba_type) if issubclass(annotation, Part) else annotation.numba_type
+    return Within(annotation.numba_type) if issubclass(annotation, Part) else annotation.numba_type
 
 
 _Getter = Callable[["Frame"], Any]
@@ -275,7 +185,7 @@ def _link_field(name: str, word: int, kind: Any) -> tuple[_Getter, _Setter]:
     def put_frame(frame: "Frame", other: "Frame") -> None:
         frame._words[word], frame._held[name] = other.address, other
 
-    return lambda frame: frame._held.get(name), put_hook if kind == _HOOK else put_frame
+    return lambda frame: frame._held.get(name), put_hook if kind == HOOK else put_frame
 
 
 class Carving(NamedTuple):
@@ -315,12 +225,12 @@ class Part:
         cls.numba_type = FrameType(cls.__name__, _laid_out(cls, {}))
 
 
-def _laid_out(owner: type, inherited: _Fields) -> _Fields:
+def _laid_out(owner: type, inherited: Fields) -> Fields:
     """The fields that a class declares, after those of its base."""
-    fields, word = dict(inherited), _total_words(inherited)
+    fields, word = dict(inherited), total_words(inherited)
     for name, annotation in owner.__annotations__.items():
         fields[name] = word, _field_type(annotation)
-        word += _word_count(fields[name][1])
+        word += word_count(fields[name][1])
     return fields
 
 
@@ -343,17 +253,17 @@ class Frame:
     numba_type: ClassVar[FrameType]
     _numba_type_: ClassVar[FrameType]  # where Numba looks
     _blank: ClassVar[array.array]
-    _places: ClassVar[_Fields]  # as in its type, and with those of its parts as "part.field"
+    _places: ClassVar[Fields]  # as in its type, and with those of its parts as "part.field"
     _parts: ClassVar[dict[str, dict[str, str]]]  # for each part, the whole names of its fields
     _setters: ClassVar[dict[str, _Setter]]
 
     def __init_subclass__(cls) -> None:
         fields = _laid_out(cls, cls.numba_type.fields if hasattr(cls, "numba_type") else {})
         cls.numba_type = cls._numba_type_ = FrameType(cls.__name__, fields)
-        cls._blank = array.array("q", [0] * _total_words(fields))
+        cls._blank = array.array("q", [0] * total_words(fields))
         cls._places, cls._setters, cls._parts = {}, {}, {}
         for name, (word, kind) in fields.items():
-            if isinstance(kind, _Within):
+            if isinstance(kind, Within):
                 setattr(cls, name, cls._part_property(name, word, kind.part))
             else:
                 setattr(cls, name, cls._property(name, word, kind))

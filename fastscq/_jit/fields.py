@@ -1,0 +1,102 @@
+"""A frame as Numba sees it: an address, with a type for each of the words behind it."""
+
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing import templates
+from numba.extending import (
+    NativeValue,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    unbox,
+)
+
+from .views import WORD, WORD_BYTES, ViewType, packed
+
+HOOK = types.UniTuple(types.int64, 2)  # the address of a kernel, or 0, and its one argument
+Fields = dict[str, tuple[int, Any]]  # by name, the first word and the type
+
+
+class FrameType(types.Type):
+    def __init__(self, name: str, fields: Fields) -> None:
+        self.fields = fields
+        super().__init__(f"{name}({', '.join(f'{field}: {kind}' for field, (_, kind) in fields.items())})")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        return self.name.partition("(")[0], ()
+
+
+class Within(NamedTuple):
+    """The type of a field that is a `Part`."""
+
+    part: FrameType
+
+
+@register_model(FrameType)
+class _FrameModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, frame_type: FrameType) -> None:
+        super().__init__(manager, frame_type, WORD)
+
+
+@unbox(FrameType)
+def _unbox(frame_type: FrameType, value: Any, c: Any) -> Any:
+    address = c.pyapi.object_getattr_string(value, "address")
+    word = c.pyapi.long_as_longlong(address)
+    c.pyapi.decref(address)
+    return NativeValue(word)
+
+
+@templates.infer_getattr
+class _Attributes(templates.AttributeTemplate):
+    key = FrameType
+
+    def generic_resolve(self, frame_type: FrameType, name: str) -> Any:
+        if name not in frame_type.fields:
+            return None
+        _, kind = frame_type.fields[name]
+        return kind.part if isinstance(kind, Within) else kind
+
+
+def _word_pointer(builder: Any, address: Any, word: int, kind: Any = WORD) -> Any:
+    return builder.gep(builder.inttoptr(address, kind.as_pointer()), [WORD(word)], inbounds=True)
+
+
+@lower_getattr_generic(FrameType)
+def load_field(context: Any, builder: Any, frame_type: FrameType, address: Any, name: str) -> Any:
+    first, kind = frame_type.fields[name]
+    if isinstance(kind, Within):
+        return builder.add(address, WORD(WORD_BYTES * first))
+    if kind == types.float64:
+        return builder.load(_word_pointer(builder, address, first, ir.DoubleType()))
+    words = [builder.load(_word_pointer(builder, address, first + word)) for word in range(word_count(kind))]
+    if isinstance(kind, ViewType):
+        return packed(builder, *words)
+    if kind == types.boolean:
+        return builder.icmp_unsigned("!=", words[0], WORD(0))
+    return cgutils.pack_array(builder, words) if kind == HOOK else words[0]
+
+
+@lower_setattr_generic(FrameType)
+def _store_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    first, kind = signature.args[0].fields[name]
+    if not isinstance(kind, types.Number | types.Boolean):
+        raise TypeError(f"a kernel may set only a frame's numbers, not {name}")
+    value = context.cast(builder, arguments[1], signature.args[1], types.int64 if kind == types.boolean else kind)
+    builder.store(value, _word_pointer(builder, arguments[0], first, value.type))
+
+
+def word_count(kind: Any) -> int:
+    if isinstance(kind, Within):
+        return total_words(kind.part.fields)
+    if isinstance(kind, ViewType):
+        return 1 + kind.dimensions  # the address and the shape
+    return len(HOOK) if kind == HOOK else 1
+
+
+def total_words(fields: Fields) -> int:
+    return sum(word_count(kind) for _, kind in fields.values())
