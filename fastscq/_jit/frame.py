@@ -15,9 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import (
-    intrinsic,
-)
+from numba.extending import intrinsic
 
 from .._support.checks import Array
 from .fields import HOOK, Fields, FrameType, Within, total_words, word_count
