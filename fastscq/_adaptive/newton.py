@@ -9,7 +9,7 @@ from .._jit.loops import copy
 from .._jit.native import fma, larger, smaller
 from .._linear.interface import size_of
 from .memory import operate
-from .step import EPSILON, GOING, NOT_CONVERGED, NOT_FINITE, OUTGROWN, Step, agreed
+from .step import EPSILON, GOING, HUGE, NOT_CONVERGED, NOT_FINITE, OUTGROWN, TINY, Step, agreed
 from .tableau import combine
 
 _GO_ON, _RENEW, _GIVE_UP = range(3)  # what follows an iteration that has not solved the step
@@ -18,8 +18,6 @@ _ENOUGH = 0.003  # of the tolerance; what an iteration leaves adds up over the s
 _ROUNDING = 8 * EPSILON  # relative, after the few operations that make a state
 _NOISE = 0.3  # an iteration that stalls below this share of the tolerance has met the rounding of f
 _OLD_SHARE = 0.1  # of the last state: the least size of the new one, which may happen to be near zero
-_TINY = 1e-300  # keeps the weight of a zero finite
-_HUGE = 1e300  # so large a change in tolerances calls for new weights
 
 _SLOW_RATE = 0.25  # above it, a new Jacobian costs less than the iterations that it saves
 _KEEPING_RATE = 0.05  # below it, the next step keeps the Jacobian
@@ -67,7 +65,7 @@ def _set_weights(step: Step) -> None:
     for i in range(step.width):
         other = i ^ step.partner
         size = larger(larger(abs(new[i]), abs(new[other])), _OLD_SHARE * larger(abs(old[i]), abs(old[other])))
-        weights[i] = 1 / (step.atol[i] + step.rtol * size + _TINY)
+        weights[i] = 1 / (step.atol[i] + step.rtol * size + TINY)
     for level in range(1, len(step.weights)):
         over_span = step.span ** -float(level)
         over_step = (stages * stages / step.h) ** float(level)
@@ -77,7 +75,7 @@ def _set_weights(step: Step) -> None:
             stiffness = _stiffness(step, i)
             noise = _ROUNDING * abs(new[i]) * smaller(stiffness, 1.0) * over_step
             is_controlled = level <= step.tops[i] and stiffness < np.inf
-            step.weights[level, i] = is_controlled / (over_span / weights[i] + step.rtol * size + noise + _TINY)
+            step.weights[level, i] = is_controlled / (over_span / weights[i] + step.rtol * size + noise + TINY)
 
 
 @kernel(inner=True)
@@ -146,7 +144,7 @@ def _norm(step: Step) -> float:
             for i in range(len(sizes)):
                 sizes[i] = larger(abs(row[i]), sizes[i] if k else 0.0)
         for i in range(len(sizes)):
-            scaled = smaller(sizes[i] * step.weights[level, i], _HUGE)
+            scaled = smaller(sizes[i] * step.weights[level, i], HUGE)
             size = larger(size, scaled if sizes[i] < np.inf else np.inf)
     return agreed(step, size)
 
@@ -330,7 +328,7 @@ def solve(step: Step) -> None:
         elif rate < 1:
             _apply(step)
             action = _after_progress(size, rate, can_renew, is_patient)
-            previous = size if size < _HUGE else np.inf
+            previous = size if size < HUGE else np.inf
             was_renewed = is_renewed
         else:
             step.outcome = NOT_CONVERGED if size < np.inf else NOT_FINITE

@@ -14,7 +14,7 @@ from ..._jit.adapter import Call
 from ..._jit.callback import Callback, checked_result, invoke
 from ..._jit.frame import Frame, Hook
 from ..._jit.kernel import kernel
-from ..._jit.loops import copy
+from ..._jit.loops import clear, copy
 from ..._jit.native import larger
 from ..._jit.views import Floats, Integers, Table
 from ..._linear.pattern import Pattern, dense_pattern, in_pairs, rough_vector
@@ -141,8 +141,7 @@ def _by_differences(jacobian: Jacobian) -> None:
 def _is_lost_in_rounding(jacobian: Jacobian) -> bool:
     """Whether no difference has moved some constraint, or some unknown without mass has moved none."""
     slope, lengths, is_moved = jacobian.work[SLOPE], jacobian.work[_LENGTHS], jacobian.work[_IS_MOVED]
-    for row in range(len(slope)):
-        is_moved[row] = 0.0
+    clear(is_moved)
     for j in range(len(slope)):
         moves_any = False
         for entry in range(jacobian.starts[j], jacobian.starts[j + 1]):

@@ -11,6 +11,7 @@ from ..._jit.kernel import kernel
 from ..._jit.loops import copy
 from ..._jit.native import larger
 from ..._jit.views import Floats, Integers
+from ..._linear.interface import size_of
 from ..._linear.pencil import new_pencil
 from ..._linear.product import new_product
 from ..._linear.system import is_cheap
@@ -70,7 +71,7 @@ def _linearise(stages: _OrdinaryStages) -> None:
         jacobian.work[STATE, i] = stages.states[middle, i]
         jacobian.work[SLOPE, i] = slope = stages.slopes[middle, i]
         shift = pencil.shifts[0, pencil.kinds[i]]
-        jacobian.reach = larger(jacobian.reach, abs(slope) / (abs(shift.real) + abs(shift.imag)))
+        jacobian.reach = larger(jacobian.reach, abs(slope) / size_of(shift))
     if len(stages.delays):
         copy(jacobian.call.lagged, stages.lagged[middle])
     run(jacobian.form)
