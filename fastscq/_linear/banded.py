@@ -14,16 +14,16 @@ from .._jit.kernel import kernel
 from .._jit.native import fma, larger, smaller
 from .._support.checks import Array
 from .interface import System, inverse, size_of
-from .pattern import Pattern
+from .pattern import Band
 
 
-def half_of(pattern: Pattern) -> int:
-    return max(pattern.half, 1)
+def half_of(band: Band) -> int:
+    return max(band.half, 1)
 
 
-def places(pattern: Pattern) -> Array:
-    half = half_of(pattern)
-    return pattern.rows * (2 * half + 1) + pattern.columns - pattern.rows + half
+def places(band: Band) -> Array:
+    half = half_of(band)
+    return band.rows * (2 * half + 1) + band.columns - band.rows + half
 
 
 @kernel(inline=True)

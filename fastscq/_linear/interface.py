@@ -23,6 +23,9 @@ class _System(Frame):
     most_growth: float
     careful_factor: Hook
     careful_solve: Hook
+    order: Integers
+    band_factor: Hook
+    band_solve: Hook
 
 
 class RealSystem(_System):
@@ -30,6 +33,7 @@ class RealSystem(_System):
     sums: Floats  # if not empty, each row's exact sum, which then stands for its diagonal entry
     vector: Floats  # solved in place; a singular matrix leaves it not finite
     factors: Table
+    spare: Floats
 
 
 class ComplexSystem(_System):
@@ -37,6 +41,7 @@ class ComplexSystem(_System):
     sums: Complexes
     vector: Complexes
     factors: ComplexTable
+    spare: Complexes
 
 
 System: TypeAlias = RealSystem | ComplexSystem

@@ -1,7 +1,7 @@
 """Where a square matrix may have entries. Matrices on one pattern are plain vectors of values."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +9,9 @@ import scipy.sparse
 from .._jit.kernel import kernel
 from .._support.checks import Array
 
+WIDEST_BAND = 24  # entries on each side of the diagonal
 _LARGEST_SHARED = 64
+_DENSE_SHARE = 1 / 3  # of all entries: the factors of such a matrix are full, or nearly
 
 
 @kernel()
@@ -22,6 +24,37 @@ def _colour(starts: Array, rows: Array, row_starts: Array, columns: Array, taken
                     taken_by[colours[columns[other]]] = column
         while taken_by[colours[column]] == column:
             colours[column] += 1
+
+
+class Band(NamedTuple):
+    """The entries of a pattern, with the unknowns taken in an `order`. That is empty if it is their own."""
+
+    size: int
+    half: int
+    rows: Array
+    columns: Array
+    order: Array
+
+
+def entries_of(matrix: Any) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of what a matrix stores. For a small one, SciPy's conversions are slow."""
+    layout = getattr(matrix, "format", None)
+    if layout in ("csr", "csc"):
+        outer = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+        return (outer, matrix.indices, matrix.data) if layout == "csr" else (matrix.indices, outer, matrix.data)
+    entries = scipy.sparse.coo_array(matrix)
+    return entries.row, entries.col, entries.data
+
+
+def row_sizes(matrix: Any) -> Array:
+    """The sum of the absolute values in each row."""
+    rows, _, values = entries_of(matrix)
+    return np.bincount(rows, np.abs(values), matrix.shape[0])
+
+
+def is_filled(size: int, entries: int) -> bool:
+    """Whether a matrix is best taken as dense."""
+    return entries > max(_DENSE_SHARE * size, WIDEST_BAND + 1) * size
 
 
 class Pattern:
@@ -37,12 +70,14 @@ class Pattern:
 
     @classmethod
     def of(cls, *matrices: Any) -> "Pattern":
-        """All that is stored in any of these matrices."""
+        """All that is stored in any of these matrices, or every entry if one is filled."""
         size = matrices[0].shape[0]
-        entries = [scipy.sparse.coo_array(matrix) for matrix in matrices]
-        rows = np.concatenate([np.arange(size), *(part.row for part in entries)])
-        columns = np.concatenate([np.arange(size), *(part.col for part in entries)])
-        union = scipy.sparse.csc_array((np.ones(len(rows), np.float32), (rows, columns)), (size, size))
+        if any(scipy.sparse.issparse(matrix) and is_filled(size, matrix.nnz) for matrix in matrices):
+            return dense_pattern(size)
+        diagonal = np.arange(size)
+        rows, columns = zip((diagonal, diagonal), *(entries_of(matrix)[:2] for matrix in matrices), strict=True)
+        places = np.concatenate(rows), np.concatenate(columns)
+        union = scipy.sparse.csc_array((np.ones(len(places[0]), np.float32), places), (size, size))
         union.sum_duplicates()
         return cls(union.indptr, union.indices)
 
@@ -57,10 +92,37 @@ class Pattern:
 
     def values(self, matrix: Any) -> Array:
         """Of a matrix within the pattern."""
-        entries = scipy.sparse.coo_array(matrix)
-        values = np.zeros(len(self.rows), np.result_type(entries.dtype, float))
-        np.add.at(values, self.places(entries.row, entries.col), entries.data)
+        dtype = np.result_type(matrix.dtype, float)
+        if self.is_dense:
+            return np.array(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, dtype, order="F").ravel("F")
+        (rows, columns, entries), values = entries_of(matrix), np.zeros(len(self.rows), dtype)
+        np.add.at(values, self.places(rows, columns), entries)
         return values
+
+    @functools.cached_property
+    def narrowest(self) -> tuple[Array, int]:
+        """An order of the unknowns by reverse Cuthill-McKee, and `half` in it. Empty where none is worth trying."""
+        if self.half <= WIDEST_BAND or np.diff(self.starts).max() > 2 * WIDEST_BAND + 1:
+            return np.zeros(0, np.int64), self.half
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        links = self.matrix(np.ones(len(self.rows)))
+        links.indices, links.indptr = links.indices.astype(np.int32), links.indptr.astype(np.int32)
+        order = reverse_cuthill_mckee(links).astype(np.int64)
+        places = np.argsort(order)
+        return order, int(np.abs(places[self.rows] - places[self.columns]).max())
+
+    @property
+    def is_banded(self) -> bool:
+        """In some order."""
+        return self.narrowest[1] <= WIDEST_BAND
+
+    def band(self) -> Band:
+        order, half = self.narrowest
+        if not len(order):
+            return Band(self.size, half, self.rows, self.columns, order)
+        places = np.argsort(order)
+        return Band(self.size, half, places[self.rows], places[self.columns], order)
 
     @functools.cached_property
     def groups(self) -> tuple[Array, Array]:

@@ -7,14 +7,13 @@ gives exactly those sums, and rounding scales with the vector's variation and no
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._jit.frame import Frame, Hook
 from .._jit.kernel import kernel
 from .._jit.native import fma, larger, smaller
 from .._jit.views import Floats, Integers, Table
 from .._support.checks import Array
-from .pattern import in_pairs
+from .pattern import entries_of, in_pairs, is_filled
 
 _MOST_BANDS, _BANDS_AT_ONCE = 49, 3
 
@@ -76,24 +75,39 @@ def _by_rows(product: Product) -> None:
             target[i] = total
 
 
+def _by_blas(matrix: Array, source: Array, target: Array) -> Hook:
+    sources, targets = source[:, : len(matrix)], target[:, : len(matrix)]
+
+    def subtract() -> None:
+        targets[:] -= sources @ matrix.T
+
+    return Hook(subtract)
+
+
 def new_product(matrix: Any, source: Array, target: Array, parts: int = 1, sums: Array | None = None) -> Product:
-    """For tables of floats whose rows may be padded. With 2 `parts`, they hold complex numbers."""
-    matrix = scipy.sparse.csr_array(matrix)
-    if sums is not None:  # the imaginary part is applied as it is
-        matrix = matrix - scipy.sparse.diags_array(matrix.diagonal().real) + scipy.sparse.diags_array(sums.real)
-    matrix = in_pairs(matrix) if parts == 2 else scipy.sparse.csr_array(matrix)
-    matrix.sum_duplicates()
-    size, entries = matrix.shape[0], matrix.tocoo()
-    offsets = entries.col.astype(np.int64) - entries.row
+    """For a sparse matrix, and tables of floats whose rows may be padded. With 2 `parts`, they are complex."""
+    size = parts * matrix.shape[0]
     product = Product(source=source, target=target, size=size)
-    bands, band_of = np.unique(offsets, return_inverse=True)
+    matrix = in_pairs(matrix) if parts == 2 else matrix
+    if sums is None and is_filled(size, matrix.nnz):
+        product.subtract = _by_blas(matrix.toarray(), source, target)
+        return product
+    rows, columns, values = entries_of(matrix)
+    if sums is not None:  # they take the diagonal's place; its imaginary part lies beside it, and is applied as it is
+        is_beside, diagonal = rows != columns, np.arange(size)
+        rows, columns = np.concatenate([rows[is_beside], diagonal]), np.concatenate([columns[is_beside], diagonal])
+        values = np.concatenate([values[is_beside], np.repeat(sums.real, parts)])
+    offsets = columns.astype(np.int64) - rows
+    bands = np.flatnonzero(np.bincount(offsets + size)) - size
     if len(bands) <= _MOST_BANDS:
-        bands = np.r_[bands, np.repeat(bands[-1:], -len(bands) % _BANDS_AT_ONCE)]  # these hold zeros
-        product.values, product.subtract, offsets = np.zeros(len(bands) * size), Hook(_by_bands), bands
-        product.values[band_of * size + entries.row] = entries.data
+        places = bands.searchsorted(offsets) * size + rows
+        offsets = np.concatenate([bands, np.repeat(bands[-1:], -len(bands) % _BANDS_AT_ONCE)])  # these hold zeros
+        product.values = np.bincount(places, values, len(offsets) * size).astype(float, copy=False)
+        product.subtract = Hook(_by_bands)
     else:
-        product.values, product.starts = entries.data.astype(float), matrix.indptr.astype(np.int64)
-        product.subtract = Hook(_by_rows)
+        by_rows = np.argsort(rows, kind="stable")
+        product.values, offsets = values[by_rows].astype(float), offsets[by_rows]
+        product.starts, product.subtract = rows[by_rows].searchsorted(np.arange(size + 1)), Hook(_by_rows)
     product.offsets = offsets
     product.anchors = ((offsets != 0) & (offsets % parts == 0) & (sums is not None)).astype(float)
     return product

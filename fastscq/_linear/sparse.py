@@ -12,6 +12,9 @@ from .pattern import Pattern
 # Pivots on a dominant diagonal keep a symmetric ordering, whose factors are far sparser.
 _ON_THE_DIAGONAL = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
 
+# SuperLU works on panels of 20 columns. Narrow ones save a quarter, unless the factors hold large dense blocks.
+_NARROW_PANELS, _LARGEST_SMALL_BLOCK = {"panel_size": 2, "relax": 2}, 450
+
 # SuperLU counts in 32-bit integers, however much memory there is.
 _LARGEST_COUNT = 2**31 - 1
 _GUESSED_FILL = 30  # it first asks for so many entries of the factors for each of the matrix
@@ -29,8 +32,8 @@ def _require_at_most(most: int, count: int, what: str) -> None:
         )
 
 
-def factorised(matrix: Any) -> Any:
-    """SuperLU's factors, or None if the matrix is singular."""
+def factorised(matrix: Any, half: float = np.inf) -> Any:
+    """SuperLU's factors, or None if the matrix is singular. `half` is that of its narrowest band, if it is known."""
     import scipy.sparse.linalg
 
     is_complex = matrix.dtype.kind == "c"
@@ -44,8 +47,9 @@ def factorised(matrix: Any) -> Any:
     if not np.isfinite(sizes).all() or not np.diff(columns.indptr).all():
         return None
     is_dominant = (np.abs(columns.diagonal()) >= 0.1 * np.maximum.reduceat(sizes, columns.indptr[:-1])).all()
+    options = (_ON_THE_DIAGONAL if is_dominant else {}) | (_NARROW_PANELS if half <= _LARGEST_SMALL_BLOCK else {})
     try:
-        return scipy.sparse.linalg.splu(columns, **(_ON_THE_DIAGONAL if is_dominant else {}))
+        return scipy.sparse.linalg.splu(columns, **options)
     except (RuntimeError, MemoryError, SystemError) as error:  # it reports a failed allocation as any of these
         if "singular" in str(error):
             return None
@@ -80,7 +84,7 @@ class SparseMethod:
     def factor(self) -> None:
         which = int(self._which[0])
         self._factors.pop(which, None)  # frees their memory first
-        self._factors[which] = factors = factorised(self._pattern.matrix(self._values))
+        self._factors[which] = factors = factorised(self._pattern.matrix(self._values), self._pattern.narrowest[1])
         if self._tracks_sign and factors is not None:
             turns = np.count_nonzero(factors.U.diagonal().real < 0) + _is_odd(factors.perm_r) + _is_odd(factors.perm_c)
             self._is_negative[0] = turns % 2

@@ -7,19 +7,18 @@ import numpy as np
 
 from .._jit.frame import Hook
 from .._support.checks import Array
-from . import banded, dense, tridiagonal
+from . import banded, dense, reordered, tridiagonal
 from .interface import ComplexSystem, RealSystem, System
 from .pattern import Pattern
 from .sparse import SparseMethod
 
-WIDEST_BAND = 24
 # How much elimination without pivoting may magnify rounding: in a result, and inside an iteration that repairs it.
 DIRECT_GROWTH, ITERATED_GROWTH = 1e2, 1e6
 
 
 def is_cheap(pattern: Pattern) -> bool:
     """Whether a factorisation costs no more than several solves."""
-    return pattern.size < dense.LAPACK_FROM or pattern.half <= WIDEST_BAND
+    return pattern.size < dense.LAPACK_FROM or pattern.is_banded
 
 
 def new_system(
@@ -45,13 +44,18 @@ def new_system(
             system.careful_factor = Hook(lapack)
         return system
     general = SparseMethod(pattern, system, tracks_sign)
-    if pattern.half > WIDEST_BAND:
+    if not pattern.is_banded:
         system.factor, system.solve = Hook(general.factor), Hook(general.solve)
         return system
-    method: Any = tridiagonal if pattern.half <= 1 and size >= tridiagonal.SMALLEST_SIZE else banded
-    system.half, system.most_growth, system.places = banded.half_of(pattern), most_growth, method.places(pattern)
+    band = pattern.band()
+    method: Any = tridiagonal if band.half <= 1 and size >= tridiagonal.SMALLEST_SIZE else banded
+    system.half, system.most_growth, system.places = banded.half_of(band), most_growth, method.places(band)
     system.factors, system.pivots = np.zeros((count, (2 * system.half + 1) * size), dtype), np.zeros((count, 1), int)
     system.scales = np.zeros(size if method is banded else 0)
+    if len(band.order):
+        system.order, system.spare = band.order, np.zeros(size, dtype)
+        system.band_factor, system.band_solve = Hook(method.factor), Hook(method.solve)
+        method = reordered
     system.factor, system.solve = Hook(method.factor), Hook(method.solve)
     system.careful_factor, system.careful_solve = Hook(general.factor), Hook(general.solve)
     return system

@@ -12,14 +12,14 @@ from .._jit.native import fma
 from .._support.checks import Array
 from .banded import conclude, spread
 from .interface import System, inverse, size_of
-from .pattern import Pattern
+from .pattern import Band
 
 SMALLEST_SIZE = 3
 
 
-def places(pattern: Pattern) -> Array:
-    offsets = pattern.columns - pattern.rows
-    return (1 + np.where(pattern.rows > pattern.size // 2, -offsets, offsets)) * pattern.size + pattern.rows
+def places(band: Band) -> Array:
+    offsets = band.columns - band.rows
+    return (1 + np.where(band.rows > band.size // 2, -offsets, offsets)) * band.size + band.rows
 
 
 @kernel(compact=True)

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from .._linear.given import Solver, applied
-from .._linear.pattern import rough_vector
+from .._linear.pattern import rough_vector, row_sizes
 from .._support import checks
 from .._support.checks import Array
 from .._support.team import team_of
@@ -76,14 +76,14 @@ def _require_filled(is_filled: Array) -> None:
 
 def _require_regular(mass: scipy.sparse.csr_array) -> None:
     ones = np.ones(mass.shape[0])
-    sizes = abs(mass) @ ones
+    sizes = row_sizes(mass)
     _require_filled((sizes > 0) & (ones @ abs(mass) > 0))
     if 0 < len(sizes) <= _LARGEST_RANK_TEST and np.linalg.matrix_rank(mass.toarray() / sizes[:, None]) < len(sizes):
         raise ValueError("mass is singular: its rows are linearly dependent")
 
 
 def _is_led_by_diagonal(matrix: scipy.sparse.csr_array) -> bool:
-    return bool(np.all(abs(matrix) @ np.ones(matrix.shape[0]) <= _MOST_BESIDE_DIAGONAL * np.abs(matrix.diagonal())))
+    return bool(np.all(row_sizes(matrix) <= _MOST_BESIDE_DIAGONAL * np.abs(matrix.diagonal())))
 
 
 def _sums_of_diffusion(stiffness: Any) -> Array | None:
@@ -95,7 +95,8 @@ def _sums_of_diffusion(stiffness: Any) -> Array | None:
 class Matrices(Space):
     """Your own discretisation: mass D^alpha u + stiffness u = load.
 
-    A narrow band is solved by compiled kernels, and anything else by a sparse factorisation, unless `solver` is given.
+    A matrix that some order of the unknowns makes a narrow band is solved by compiled kernels, a dense one by LAPACK,
+    and any other by a sparse factorisation, unless `solver` is given.
 
     Parameters
     ----------

@@ -11,7 +11,8 @@ import fastscq as fs
 from fastscq._linear import sparse
 
 SIZE = 200
-WIDE = scipy.sparse.csr_array(scipy.sparse.eye_array(SIZE) + 1e-30 * scipy.sparse.eye_array(SIZE, k=100))
+_LAST_COLUMN = scipy.sparse.csr_array((np.ones(100), (np.arange(100), np.full(100, SIZE - 1))), (SIZE, SIZE))
+WIDE = scipy.sparse.csr_array(scipy.sparse.eye_array(SIZE) + 1e-30 * _LAST_COLUMN)  # in any order
 
 
 @pytest.mark.parametrize(

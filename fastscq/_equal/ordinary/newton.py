@@ -18,7 +18,7 @@ from ..._jit.native import fma, larger, smaller
 from ..._jit.views import Floats, Integers, Table, with_columns
 from ..._linear.interface import RealSystem
 from ..._linear.pattern import Pattern
-from ..._linear.system import ITERATED_GROWTH, WIDEST_BAND, new_system
+from ..._linear.system import ITERATED_GROWTH, new_system
 from ..._support.checks import Array
 
 SOLVED, NOT_FINITE, NOT_CONVERGED, WRONG_BRANCH = range(4)
@@ -264,7 +264,7 @@ def _iterate(newton: Newton) -> None:
 
 
 def new_newton(call: Call, jacobian: Jacobian, pattern: Pattern, tol: float, counts: Array) -> Newton:
-    cost = pattern.size if pattern.half > WIDEST_BAND else min(pattern.size, 2 * pattern.half + 1)
+    cost = min(pattern.size, 2 * pattern.narrowest[1] + 1) if pattern.is_banded else pattern.size
     return Newton(
         tol=tol,
         work=np.zeros((INVERSE + NARROW, pattern.size)),

@@ -1,0 +1,34 @@
+"""A system that is banded once its unknowns are taken in another order. `places` puts its values there."""
+
+from typing import Any
+
+from .._jit.frame import run
+from .._jit.kernel import kernel
+from .._jit.loops import copy
+from .interface import System
+
+
+@kernel(inner=True)
+def _put_in_order(system: System, values: Any) -> None:
+    copy(system.spare, values)
+    for i in range(len(values)):
+        values[i] = system.spare[system.order[i]]
+
+
+@kernel(compact=True)
+def factor(system: System) -> None:
+    _put_in_order(system, system.sums)
+    run(system.band_factor)
+
+
+@kernel(compact=True)
+def solve(system: System) -> None:
+    x, order, spare = system.vector, system.order, system.spare
+    if system.pivots[system.which, 0]:  # the careful hooks keep the order that was given
+        run(system.careful_solve)
+        return
+    _put_in_order(system, x)
+    run(system.band_solve)
+    copy(spare, x)
+    for i in range(len(x)):
+        x[order[i]] = spare[i]
