@@ -24,13 +24,13 @@ class OwnMatrices:
 
     def __init__(self, terms: Terms, count: int) -> None:
         self._terms, is_paired = terms, terms.parts == 2
-        mass, stiffness, plain_masses = terms.mass, terms.stiffness + terms.fixed_rows, [terms.plain_mass]
+        mass, stiffness, plain_masses = terms.mass, terms.whole_stiffness, [terms.plain_mass]
         if is_paired:
             mass, stiffness, plain_masses = in_pairs(mass), in_pairs(stiffness), [in_pairs(terms.plain_mass)]
             if terms.nonlinear:  # the second acts on the other part of each unknown
                 swap = scipy.sparse.kron(scipy.sparse.eye_array(terms.size), [[0, 1], [1, 0]], "csr")
                 plain_masses.append(plain_masses[0] @ swap)
-        matrices = [mass, stiffness, *plain_masses]
+        matrices = [mass, stiffness, *(plain_masses if terms.nonlinear else ())]
         if terms.mobility:  # for the places of the diffusion, which the stiffness leaves out
             matrices.append(terms.forms.mass)
         self.pattern = pattern = Pattern.of(*matrices)

@@ -14,6 +14,7 @@ from ..._jit.loops import copy
 from ..._jit.native import larger, smaller
 from ..._jit.views import Floats, Table
 from ..._linear.interface import size_of
+from ..._linear.pattern import row_sizes
 from ..._linear.product import new_product
 from ..._linear.system import is_cheap
 from ..._spaces.sources import tabulated
@@ -134,7 +135,7 @@ def _rounding(terms: Terms, has_exact_pivots: bool) -> tuple[float, float]:
 def _inertia(terms: Terms) -> Array:
     if terms.given:
         return np.full(terms.parts * max(terms.size, 1), terms.given.mass_size)
-    return np.repeat(abs(terms.mass) @ np.ones(terms.size), terms.parts)
+    return np.repeat(row_sizes(terms.mass), terms.parts)
 
 
 def diffusion_stages(terms: Terms, count: int, stride: int, faults: list[tuple[float, StepFault]]) -> Stages:
@@ -166,9 +167,7 @@ def diffusion_stages(terms: Terms, count: int, stride: int, faults: list[tuple[f
         stages.subtract_stiffness = _subtractor(terms, terms.given.stiffness, states, stages.slopes)
     else:
         mass = new_product(masses, stages.operated, stages.slopes, terms.parts)
-        stiffness = new_product(
-            terms.stiffness + terms.fixed_rows, states, stages.slopes, terms.parts, terms.whole_sums
-        )
+        stiffness = new_product(terms.whole_stiffness, states, stages.slopes, terms.parts, terms.whole_sums)
         stages.subtract = Hook(mass.subtract.work, mass)
         stages.subtract_stiffness = Hook(stiffness.subtract.work, stiffness)
 

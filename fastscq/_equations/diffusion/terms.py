@@ -1,5 +1,6 @@
 """The terms of a diffusion problem, as both integrators take them."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,11 @@ class Terms:
     def _free_rows(self, matrix: Any) -> Any:
         if not len(self.fixed):
             return matrix
-        return scipy.sparse.csr_array(scipy.sparse.diags_array(self.is_free.astype(float)) @ matrix)
+        free = matrix.copy()
+        for row in self.fixed:
+            free.data[free.indptr[row] : free.indptr[row + 1]] = 0
+        free.eliminate_zeros()
+        return free
 
     @property
     def parts(self) -> int:
@@ -65,11 +70,16 @@ class Terms:
     @property
     def fixed_rows(self) -> scipy.sparse.csr_array:
         """The identity in the rows of prescribed unknowns."""
-        return scipy.sparse.csr_array((np.ones(len(self.fixed)), (self.fixed, self.fixed)), (self.size, self.size))
+        starts = self.fixed.searchsorted(np.arange(self.size + 1))
+        return scipy.sparse.csr_array((np.ones(len(self.fixed)), self.fixed, starts), (self.size, self.size))
+
+    @functools.cached_property
+    def whole_stiffness(self) -> scipy.sparse.csr_array:
+        return self.stiffness + self.fixed_rows if len(self.fixed) else self.stiffness
 
     @property
     def whole_sums(self) -> Array | None:
-        """Of the rows of stiffness + fixed_rows."""
+        """Of the rows of `whole_stiffness`."""
         return None if self.sums is None else self.sums + ~self.is_free
 
     @property

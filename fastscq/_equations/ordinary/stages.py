@@ -12,6 +12,7 @@ from ..._jit.loops import copy
 from ..._jit.native import larger
 from ..._jit.views import Floats, Integers
 from ..._linear.interface import size_of
+from ..._linear.pattern import row_sizes
 from ..._linear.pencil import new_pencil
 from ..._linear.product import new_product
 from ..._linear.system import is_cheap
@@ -143,7 +144,7 @@ def ordinary_stages(
     if f.lags:
         _include_delays(stages, f, linearisation, counts)
     if mass is not None:
-        stages.inertia = abs(mass) @ np.ones(pattern.size)
+        stages.inertia = row_sizes(mass)
         product = new_product(mass, stages.operated, stages.slopes)
         stages.subtract = Hook(product.subtract.work, product)
     return stages
