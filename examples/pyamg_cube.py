@@ -9,11 +9,13 @@ import fastscq as fs
 
 
 def main(side=30, **method):
-    """Returns the largest error. `method` may be steps=..., or a tolerance."""
+    """Returns the largest error, and how often multigrid was set up. `method` may be steps=..., or a tolerance."""
     stiffness = (side + 1) ** 2 * pyamg.gallery.poisson((side,) * 3, format="csr")
     mass = scipy.sparse.identity(side**3, format="csr")
+    set_ups = []
 
     def solver(a, b):
+        set_ups.append(a)
         # Under error control a is complex, and the matrix symmetric but not Hermitian.
         levels = pyamg.smoothed_aggregation_solver(a * mass + b * stiffness, symmetry="symmetric")
         return lambda r: levels.solve(r, tol=1e-9, accel="gmres" if np.iscomplexobj(r) else "cg")
@@ -21,8 +23,8 @@ def main(side=30, **method):
     wave = np.sin(np.pi * np.arange(1, side + 1) / (side + 1))
     mode, rate = np.kron(np.kron(wave, wave), wave), 12 * ((side + 1) * np.sin(np.pi / 2 / (side + 1))) ** 2
     solution = fs.solve_diffusion(fs.Matrices(mass, stiffness, solver=solver), 0.5, (0, 1), mode, t_eval=[1], **method)
-    return np.abs(solution.y[0] - erfcx(rate) * mode).max()
+    return np.abs(solution.y[0] - erfcx(rate) * mode).max(), len(set_ups)
 
 
 if __name__ == "__main__":
-    print(f"largest error {main(steps=200):.1e}")
+    print("largest error {:.1e}, with {} set-ups".format(*main()))

@@ -60,7 +60,9 @@ def test_petsc_cube():
 
 @pytest.mark.parametrize("method", [{"steps": 200}, {"rtol": 1e-6}], ids=str)
 def test_pyamg_cube(example, method):
-    assert example("pyamg_cube").main(8, **method) < 1e-6
+    error, set_ups = example("pyamg_cube").main(8, **method)
+    assert error < 1e-6
+    assert set_ups <= 4
 
 
 def test_space_time_fft(example):

@@ -12,6 +12,7 @@ from .._memory.varying import VariableOrder
 from .._run.options import RunOptions
 from .._support.checks import Array
 from .._support.team import Team
+from . import linear
 from .doubts import note_outrun_step, note_singular_start
 from .estimate import SINGULAR_SHARE
 from .forcing import look_for_drive, look_for_roughness, mark_singular
@@ -22,7 +23,6 @@ from .settings import Control, absolute_tolerances
 from .step import Probe, Step
 from .tableau import Tableau
 
-_FINE_RUNGS, _COARSE_RUNGS = 4, 0.5
 _LONGEST_SHARE = math.pi**2 / 100  # of the span. At a round tenth, every step would meet a schedule at the same hours
 _EXTREME_POWER = 1e250  # of a step's length, to the equation's order
 
@@ -103,6 +103,23 @@ def _new_probe(equation: Equation, tableau: Tableau, kinds: int) -> Probe:
     return probe
 
 
+def _allow_long_steps(step: Step, equation: Equation) -> None:
+    """For a linear equation. Its rates are taken to be positive until a survey shows otherwise."""
+    operator, pencil, damping = equation.blocks[0].operator, step.stages.pencil, step.cell("damping")
+    step.damping = operator.damping(0.0)
+    if not step.damping:
+        return
+    step.linear.least_shift = slack = operator.size_at(1 / step.span)
+    step.linear.debts, step.linear.misfits, step.linear.sizes = np.zeros((3, step.width))
+    step.plan, step.review = Hook(linear.plan), Hook(linear.review)
+
+    def survey() -> None:
+        damping[0] = min(damping[0], operator.damping(equation.angle_of_rates(pencil, slack)))
+
+    if not equation.has_positive_rates:
+        step.survey, step.linear.surveyed = Hook(survey), math.inf
+
+
 def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tableau, layout: Layout) -> Step:
     count, width, stride, levels, span = tableau.stages, layout.width, layout.stride, layout.levels, run.end - run.start
     largest = _EXTREME_POWER ** (1 / max(equation.order, 1))
@@ -131,7 +148,6 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         control={
             "longest": _LONGEST_SHARE * span if control.max_step is None else min(control.max_step, span),
             "shortest": 1 / largest,
-            "rungs": _FINE_RUNGS if stages.is_cheap else _COARSE_RUNGS,
             "horizon": SINGULAR_SHARE * span if sees_every_time else math.inf,
         },
         newton={"needs_jacobian": True},
@@ -152,6 +168,10 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
     elif equation.undershot_sign:
         step.guard.sign, step.guard.undershoots = equation.undershot_sign, np.zeros(width)
         step.check_root, step.find_poles = Hook(check_undershoots), pole_finder(step, equation)
+    if equation.is_linear and not sees_every_time:
+        _allow_long_steps(step, equation)
+        if control.max_step is None and not stages.force:  # there is nothing that a long step could miss
+            step.control.longest = span
     if equation.team.size > 1:
         step.agree = Hook(_agreement(equation.team, step.cell("shared")))
     return step

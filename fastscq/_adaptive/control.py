@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from .._jit.kernel import kernel
 from .._jit.native import larger, smaller
 from .forcing import seen_at
@@ -9,7 +11,13 @@ from .step import EPSILON, GOING, OUTGROWN, WRONG_ROOT, Step
 
 _LEAST_ULPS = 4  # of t, in a step
 _LEAST_SHARE = 1 / 16  # of the time since t0, which a step may have even if that is below an ulp of t0
+_RUNGS = 4  # of the ladder of steps, for each factor of 2
 _ON_A_RUNG, _AT_THE_STOP = 1e-6, 1e-10  # so much rounding is forgiven
+# Where factors are costly.
+STEPS_PER_FACTORING = 12.0
+_LEAST_GROWTH = 4.0
+_MOST_LEAP = 64.0
+_COSTLY_CUT, _COSTLY_FRESH_ORDER = 0.5, 0.5  # a failed step is cut by more, as another failure would cost new factors
 # After a failure.
 _AIM = 0.3  # of the tolerance
 _ASSUMED_ORDER, _LEAST_ORDER = 0.6, 0.1  # the first in stages: near a singular point an error falls slowly
@@ -25,22 +33,39 @@ _LEAST_TREND = 0.3
 
 
 @kernel(inner=True)
+def _from_ladder(step: Step) -> float:
+    """On a ladder, factors are reused, and a small change of a parameter seldom changes the steps.
+
+    Costly factors are kept until a longer step pays for new ones, and those then serve right up to the stop.
+    """
+    control, last, left = step.control, step.memory.last_step, step.stop - step.t
+    halvings = math.log2(control.longest / larger(control.wanted, step.least))
+    h = control.longest * 2.0 ** (-larger(math.ceil(_RUNGS * halvings - _ON_A_RUNG), 0) / _RUNGS)
+    if step.stages.is_cheap:
+        return h
+    can_keep = step.t > 0 and not control.failures and last <= control.wanted
+    is_worthwhile = h >= smaller(_LEAST_GROWTH * last, control.longest) and left / last - left / h > STEPS_PER_FACTORING
+    if can_keep and not is_worthwhile:
+        return last
+    return left / larger(np.ceil(left / h - _ON_A_RUNG), 1.0)
+
+
+@kernel(inner=True)
 def choose_length(step: Step) -> None:
-    """Steps come from a ladder. Then factors are reused, and a small change of a parameter seldom changes the steps."""
     t, control = step.t, step.control
     resolution = smaller(_LEAST_ULPS * EPSILON * abs(step.absolute), _LEAST_SHARE * t)
     step.least = larger(larger(_LEAST_ULPS * EPSILON * t, resolution), control.shortest)
-    halvings = math.log2(control.longest / larger(control.wanted, step.least))
-    rung = larger(math.ceil(control.rungs * halvings - _ON_A_RUNG), 0)
-    h = control.longest * 2.0 ** (-rung / control.rungs)
+    h = control.stride or _from_ladder(step)
     is_least = h <= 2 * step.least  # any shorter might round to the same step
     if is_least:
         h = step.least
-    if t + h * (1 + _AT_THE_STOP) + control.shortest >= step.stop:
+    end = t + h
+    if control.stride and end + 0.5 * h > control.goal:
+        end = control.goal
+    if end + h * _AT_THE_STOP + control.shortest >= step.stop:
         step.end, step.absolute_end = step.stop, step.absolute_stop
     else:
-        step.end = t + h
-        step.absolute_end = smaller(step.t0 + step.end, step.absolute_stop)
+        step.end, step.absolute_end = end, smaller(step.t0 + end, step.absolute_stop)
     step.h = step.end - t
     if is_least:
         step.least = larger(step.least, step.h)
@@ -55,7 +80,9 @@ def _observed_order(step: Step) -> float:
     if control.failed_error:
         order = math.log(control.failed_error / step.error) / math.log(control.failed_length / step.h)
         return smaller(larger(_LEAST_ORDER, order), step.tableau.stages)
-    return 1.0 if control.is_fresh else _ASSUMED_ORDER * step.tableau.stages
+    if control.is_fresh:
+        return 1.0 if step.stages.is_cheap else _COSTLY_FRESH_ORDER
+    return _ASSUMED_ORDER * step.tableau.stages
 
 
 @kernel(inner=True)
@@ -66,11 +93,29 @@ def after_failure(step: Step) -> None:
         factor, error = larger((_AIM / step.error) ** (1 / _observed_order(step)), most_cut), step.error
     elif step.outcome == OUTGROWN or (control.is_fresh and step.outcome != WRONG_ROOT):
         factor = _DRASTIC_CUT
-    control.wanted = step.h * smaller(factor, _LEAST_CUT)
+    control.wanted, control.stride = step.h * smaller(factor, _LEAST_CUT if step.stages.is_cheap else _COSTLY_CUT), 0.0
     control.failed_error, control.failed_length = error, step.h
     control.failures += 1
     if step.h < _SINGULAR_AGE * (step.t - control.origin):
         control.origin = step.t
+
+
+@kernel(inline=True)
+def _ellipse(age: float, h: float) -> float:
+    """Bernstein's, through a singular point so long before a step. The step's series falls by this factor a term."""
+    return (math.sqrt(age / h) + math.sqrt(1 + age / h)) ** 2
+
+
+@kernel(inner=True)
+def _leap(step: Step) -> float:
+    """The longest next step if all the error comes from the last singular point, and so grows only slowly with it."""
+    age, growth = step.t - step.control.origin, _MOST_LEAP
+    while growth >= _LEAST_GROWTH:
+        ratio = _ellipse(age, step.h) / _ellipse(age + step.h, growth * step.h)
+        if step.error * math.sqrt(growth) * ratio ** float(step.tableau.stages) <= 1:
+            return growth * step.h
+        growth /= 2 ** (1 / _RUNGS)
+    return 0.0
 
 
 @kernel(inner=True)
@@ -90,6 +135,10 @@ def after_success(step: Step) -> None:
             most_growth = 1.0
         control.last_ideal = ideal
     control.wanted = smaller(_SAFETY * ideal * trend, h * most_growth)
+    if not (step.stages.is_cheap or control.failures or control.stride):
+        control.wanted = larger(control.wanted, _leap(step))
+    if control.is_excused:  # its error says nothing of the steps near the output
+        control.wanted, control.last_ideal = h, 0.0
     if control.is_fresh or is_forced or not step.stages.is_cheap:
         control.wanted = larger(control.wanted, h)
     if is_forced:

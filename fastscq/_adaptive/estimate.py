@@ -22,11 +22,15 @@ _NOISY_ERROR = 0.01  # what noise may hide, which lets a step grow by about half
 
 
 @kernel(inline=True)
+def next_output(step: Step) -> float:
+    """The end counts as one."""
+    output = step.output
+    return output.times[output.next] if output.next < len(output.times) else step.span
+
+
+@kernel(inline=True)
 def fading_time(step: Step) -> float:
-    output, until = step.output, step.span
-    if output.next < len(output.times):
-        until = output.times[output.next]
-    return smaller(step.control.horizon, until - step.t)
+    return smaller(step.control.horizon, next_output(step) - step.t)
 
 
 @kernel(inline=True)
@@ -44,7 +48,7 @@ def _least_fade(step: Step, power: float) -> float:
 
 
 @kernel(inline=True)
-def _top_term(step: Step, level: int, i: int) -> float:
+def top_term(step: Step, level: int, i: int) -> float:
     return CAUTION * abs(step.series[(level + 1) * step.tableau.stages - 1, i])
 
 
@@ -58,7 +62,7 @@ def _ulp(step: Step) -> float:
 def _column_error(step: Step, i: int, gain: float) -> tuple[float, float]:
     """On its top level, and the noise that the rounding of t leaves there. `gain` turns the operator into it."""
     top, stages, operated = step.tops[i], step.tableau.stages, step.stages.operated
-    error = _top_term(step, top, i)
+    error = top_term(step, top, i)
     if not step.control.is_fresh:  # a jump before the first stage shows only against the last step
         at_start, last = step.newton.changes[0, i], step.last_operated[i]
         harmless = _HARMLESS_RTOLS * step.rtol + _HARMLESS_ULPS * EPSILON
@@ -72,7 +76,7 @@ def _free_term_error(step: Step, i: int) -> tuple[float, float]:
     """The same for the polynomial of y, which includes g."""
     levels, weight = len(step.weights), step.weights[0, i]
     change = abs(step.series[levels * step.tableau.stages, i])
-    return _top_term(step, levels, i) * weight, _ulp(step) * change * weight
+    return top_term(step, levels, i) * weight, _ulp(step) * change * weight
 
 
 @kernel(inner=True)
@@ -129,7 +133,7 @@ def estimate(step: Step) -> None:
         own, noise = _column_error(step, i, gain)
         error, clean = larger(error, fade * own), larger(clean, fade * (own - JITTER * noise))
         for level in range(top):
-            clean = larger(clean, _top_term(step, level, i) * step.weights[level, i])
+            clean = larger(clean, top_term(step, level, i) * step.weights[level, i])
         if step.control.is_fresh and step.probe.is_singular[i]:
             clean = larger(clean, full_fade * _singular_error(step, i))
         if len(step.free):

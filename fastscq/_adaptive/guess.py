@@ -52,7 +52,12 @@ def guess(step: Step) -> None:
     """Each column's top level follows the last series, and the levels below are its integrals."""
     tableau, increments, integrals = step.tableau, step.memory.increments, step.newton.changes
     stages = tableau.stages
-    follow_series(step, _useful_degree(step))
+    stands_still = step.control.stride > 0 and len(step.weights) > 1  # so long a step outruns even the slope of y
+    follow_series(step, np.int64(0) if stands_still else _useful_degree(step))
+    if stands_still:
+        for row in range(stages, len(increments)):
+            for i in range(step.width):
+                increments[row, i] = -step.values[row // stages, i]
     for level in range(len(step.weights) - 2, -1, -1):
         combine(tableau, integrals, tableau.integrate, increments[(level + 1) * stages :])
         for k in range(stages):

@@ -26,7 +26,7 @@ from .migration import from_format_2
 from .reports import Reports
 from .settings import Control, absolute_tolerances
 from .stalls import Stalls
-from .step import COLLAPSED, FULL, GOING, KINKED, NOT_CONVERGED, NOT_FINITE, ROUGH, STOPPED, WRONG_ROOT
+from .step import COLLAPSED, FULL, GOING, KINKED, NOT_CONVERGED, NOT_FINITE, OVERDRAWN, ROUGH, STOPPED, WRONG_ROOT
 from .stops import Stops
 from .tableau import radau, stage_count
 
@@ -92,9 +92,10 @@ class AdaptiveIntegrator(Integrator):
             self._stops.start_afresh(has_jumped=gap is not None)
 
     def _begin_again(self) -> None:
-        """With a scan for the pulses that the steps so far may have missed."""
+        """With what has been learnt: the width of pulses that steps may have missed, and how much may be excused."""
         width, anew = self._step.probe.width, AdaptiveIntegrator(self.equation, self._control, self._run)
         anew._stops.watch_for(width)
+        anew._step.damping = self._step.damping
         anew.begin()
         self.restore(*anew.snapshot())
         self._stops.aim()
@@ -129,6 +130,9 @@ class AdaptiveIntegrator(Integrator):
             may_have_missed = self._stops.examine()
             if may_have_missed:
                 self._begin_again()
+        elif outcome == OVERDRAWN:
+            self._step.damping = 0.0
+            self._begin_again()
         elif outcome not in (GOING, FULL):
             self._fail(outcome)
 

@@ -12,7 +12,7 @@ from .estimate import estimate
 from .guess import follow_series, guess
 from .memory import absorb, has_drifted, prepare, realign, recall, settle
 from .polynomial import expand, read_record, write_record
-from .step import COLLAPSED, FULL, GOING, KINKED, ROUGH, STOPPED, Step, agreed
+from .step import COLLAPSED, FULL, GOING, KINKED, OVERDRAWN, ROUGH, STOPPED, Step, agreed
 
 _SLOW_FALL = 0.04  # from the middle of a series to its end; that of a kink falls no faster
 _MOST_FORCED = 100  # steps in a row that miss the tolerance at the least length; a jump needs a few
@@ -43,7 +43,7 @@ def _look_ahead(step: Step) -> None:
         if step.absolute and not step.control.failures:
             run(step.look_near_stop)
         run(step.look_at_start)
-    elif is_set(step.scan):
+    if is_set(step.scan) and (step.control.stride or not step.control.is_fresh):
         newton.set_states(step)  # a break must be there at these too
         run(step.scan)
 
@@ -161,6 +161,7 @@ def _attempt(step: Step) -> None:
         newton.set_operator(step)
         expand(step)
         estimate(step)
+        run(step.review)
         step.series_start, step.series_length = 0.0, step.h
         if step.error <= 1 or step.h <= step.least:
             run(step.check_root)
@@ -197,6 +198,7 @@ def advance(step: Step) -> None:
     step.outcome = GOING
     while step.budget > 0 and step.outcome == GOING and not step.is_interrupted:
         step.budget -= 1
+        run(step.plan)
         control.choose_length(step)
         _open(step)
         is_least, was_guessed = step.h <= step.least, step.series_length > 0
@@ -206,6 +208,8 @@ def advance(step: Step) -> None:
         if step.outcome == ROUGH:
             return
         _attempt(step)
+        if step.outcome == OVERDRAWN:
+            return
         if step.outcome != GOING and is_least and not was_guessed:
             return  # nothing is left to try
         if step.outcome != GOING or (step.error > 1 and not is_least):

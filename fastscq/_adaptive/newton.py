@@ -23,7 +23,7 @@ _SLOW_RATE = 0.25  # above it, a new Jacobian costs less than the iterations tha
 _KEEPING_RATE = 0.05  # below it, the next step keeps the Jacobian
 _KEEPING_RATE_IF_FACTORING = 1e-3  # a step that factors anyway pays less for a new one
 _MOST_DRIFT = 0.02  # it adds to the rate, so beyond it new factors pay
-_MOST_DRIFT_IF_CHEAP = 1e-9  # cheap factors pay for all but the rounding of the step's length
+_MOST_DRIFT_IF_CHEAP = 1e-7  # cheap factors pay for all but rounding, and a change in the number of modes
 _MOST_GROWTH = 0.5  # of the least shift: a step still follows such a mode, and is far from a singular matrix
 
 # A shorter step usually helps more than more iterations. But at a low order it hardly does, so after a few failures
@@ -58,7 +58,7 @@ def _stiffness(step: Step, column: int) -> float:
 
 
 @kernel(inner=True)
-def _set_weights(step: Step) -> None:
+def set_weights(step: Step) -> None:
     """A derivative may err by what moves y by its tolerance over the span, or by what rounding leaves of a stiff y."""
     stages, old = step.tableau.stages, step.values[0]
     new, weights = step.stages.states[stages - 1], step.weights[0]
@@ -88,13 +88,27 @@ def set_operator(step: Step) -> None:
 
 
 @kernel(inner=True)
-def _drift(step: Step) -> float:
-    """How far the factored shifts are from the step's own."""
+def _drift(step: Step, scale: float) -> float:
+    """How far the factored shifts, over `scale`, are from the step's own."""
     factored, needed = step.stages.pencil.shifts.flat, step.memory.shifts.flat
     drift = 0.0
     for entry in range(len(needed)):
-        drift = larger(drift, size_of(factored[entry] - needed[entry]) / size_of(needed[entry]))
+        drift = larger(drift, size_of(factored[entry] * (1 / scale) - needed[entry]) / size_of(needed[entry]))
     return drift
+
+
+@kernel(inner=True)
+def _rescale(step: Step) -> bool:
+    """Let the factors serve this length, if it is so short that the matrix is little but mass times shift."""
+    scale, stiffness = size_of(step.stages.pencil.shifts[0, 0]) / size_of(step.memory.shifts[0, 0]), 0.0
+    if step.newton.needs_jacobian or not scale:
+        return False
+    for i in range(step.width):
+        stiffness = larger(stiffness, _stiffness(step, i))
+    if not _drift(step, scale) + abs(1 - 1 / scale) * agreed(step, stiffness) < _KEEPING_RATE:
+        return False
+    step.newton.scale = scale
+    return True
 
 
 @kernel(inner=True)
@@ -110,7 +124,7 @@ def _factor(step: Step, with_jacobian: bool) -> None:
             copy(newton.anchor_shifts.flat, shifts)
     run(stages.pencil.factor)
     newton.factorisations += 1
-    newton.needs_jacobian = False
+    newton.needs_jacobian, newton.scale = False, 1.0
 
 
 @kernel(inner=True)
@@ -162,6 +176,10 @@ def _find_changes(step: Step) -> None:
     combine(tableau, stages.pencil.vectors, tableau.to_eigenvectors, stages.slopes)
     run(stages.pencil.solve)
     combine(tableau, step.newton.changes, tableau.from_eigenvectors, stages.pencil.vectors)
+    if step.newton.scale != 1:
+        changes = step.newton.changes[: tableau.stages].flat
+        for entry in range(len(changes)):
+            changes[entry] *= step.newton.scale
 
 
 @kernel(inner=True)
@@ -248,7 +266,10 @@ def _is_outgrown(step: Step) -> bool:
 @kernel(inner=True)
 def _plan_matrix(step: Step, drift: float) -> bool:
     """Whether the step needs new factors. It asks for a new Jacobian too, if the last step converged slowly."""
+    step.newton.scale = 1.0
     needs_factors = drift > (_MOST_DRIFT_IF_CHEAP if step.stages.is_cheap else _MOST_DRIFT)
+    if needs_factors and not step.stages.is_cheap:
+        needs_factors = not _rescale(step)
     keeping_rate = _KEEPING_RATE_IF_FACTORING if needs_factors else _KEEPING_RATE
     step.newton.needs_jacobian |= step.newton.rate > keeping_rate
     return needs_factors
@@ -257,7 +278,7 @@ def _plan_matrix(step: Step, drift: float) -> bool:
 @kernel(inner=True)
 def _first_rate(step: Step, drift: float, is_renewed: bool) -> float:
     """The rate to assume before one has been measured."""
-    if not (is_renewed or step.stages.contraction < 1):
+    if step.newton.scale != 1 or not (is_renewed or step.stages.contraction < 1):
         return UNKNOWN_RATE
     share_left = step.stages.contraction + drift
     return share_left / (1 + share_left)
@@ -291,8 +312,9 @@ def solve(step: Step) -> None:
     """From a guess of the increments. Leaves `outcome` GOING if it has found them."""
     is_nonlinear = is_set(step.stages.linearise)
     is_patient = step.control.failures >= _FAILURES_FOR_PATIENCE or step.h <= step.least
+    needs_guard = step.control.is_fresh and not step.control.stride  # a survey guards a planned step
     renewals = _PATIENT_RENEWALS if is_patient else _RENEWALS
-    drift = _drift(step)
+    drift = _drift(step, 1.0)
     needs_factors = _plan_matrix(step, drift)
     previous, was_renewed = np.inf, False  # of the last change that was applied
     step.outcome, step.newton.rate = NOT_CONVERGED, 0.0
@@ -302,12 +324,12 @@ def solve(step: Step) -> None:
         if is_renewed or needs_factors:
             _factor(step, is_renewed)
             needs_factors, drift, previous = False, 0.0, np.inf
-        if iteration == 0 and step.control.is_fresh and _is_outgrown(step):
+        if iteration == 0 and needs_guard and _is_outgrown(step):
             step.outcome = OUTGROWN
             return
         is_first = previous == np.inf  # with this matrix
         if is_first:
-            _set_weights(step)
+            set_weights(step)
         _find_changes(step)
         _differentiate_changes(step)
 

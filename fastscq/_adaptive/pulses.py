@@ -36,6 +36,7 @@ def scan(step: Step) -> None:
         length = smaller(window, step.end - probe.scanned)
         if is_rough(step, probe.scanned, length):
             step.outcome, step.control.wanted = ROUGH, larger(probe.scanned - step.t, window)
+            step.control.stride = 0.0
             return
         probe.scanned = larger(probe.scanned + length, probe.scanned + step.least)
 

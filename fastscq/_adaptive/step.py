@@ -17,7 +17,7 @@ SAME_TIME = 64 * EPSILON  # relative: events, or kinks that delays carry, are at
 JITTER = 100.0  # an estimate magnifies the noise of a rounded t by up to so much
 CAUTION = 5.0  # times the top coefficient of a series, in which a jump shows only so weakly
 # Why a run of steps has ended, or why a step was not solved.
-GOING, STOPPED, FULL, ROUGH, KINKED, NOT_FINITE, NOT_CONVERGED, COLLAPSED, WRONG_ROOT, OUTGROWN = range(10)
+GOING, STOPPED, FULL, ROUGH, KINKED, NOT_FINITE, NOT_CONVERGED, COLLAPSED, WRONG_ROOT, OUTGROWN, OVERDRAWN = range(11)
 
 
 class Controller(Part):
@@ -25,7 +25,6 @@ class Controller(Part):
 
     longest: float
     shortest: float
-    rungs: float  # of the ladder of steps, for each factor of 2
     horizon: float  # the time within which an error must have faded, wherever the next output is
     wanted: float
     is_fresh: bool  # the solution may be singular at t
@@ -36,6 +35,20 @@ class Controller(Part):
     forced: int
     failed_error: float
     failed_length: float
+    goal: float  # for a linear equation, the time up to which steps have been planned
+    stride: float  # their length, or 0 where the controller chooses
+    is_excused: bool  # whether the step in hand passes only by the fading of a linear equation
+
+
+class Linear(Part):
+    """For the long steps of a linear equation."""
+
+    least_shift: float  # the size of the operator on the scale of the span
+    surveyed: float  # the least shift at which the rates were surveyed
+    smooth_until: float  # the forcing is known to be
+    debts: Floats  # the errors that were excused, as they will be at the next output
+    misfits: Floats
+    sizes: Floats
 
 
 class Newton(Part):
@@ -44,6 +57,7 @@ class Newton(Part):
     sizes: Floats
     needs_jacobian: bool
     rate: float
+    scale: float  # of the factored shifts, over the step's own, where that is made up for; else 1
     factorisations: int
     is_unproven: Integers
     anchor: Table  # for a checkpoint, the stages at which the Jacobian was formed, as are the next three
@@ -146,6 +160,8 @@ class Step(Frame):
     span: float
     g: Call
     control: Controller
+    linear: Linear
+    damping: float  # of its modes; 0 for any other equation, or if its errors may not be excused
     newton: Newton
     guard: ZeroGuard
     doubts: Doubts
@@ -184,6 +200,9 @@ class Step(Frame):
     pending: Floats  # its record
     # Optional work.
     read_orders: Hook
+    plan: Hook  # it and the next two are set only for a linear equation
+    review: Hook
+    survey: Hook  # lowers `damping` to what the factored step shows
     look_at_start: Hook  # of a first step; it and the next three are set only if something depends on t
     look_near_stop: Hook
     look_for_roughness: Hook  # sets `outcome` to ROUGH if it finds any

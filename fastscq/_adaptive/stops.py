@@ -78,7 +78,7 @@ class Stops:
             self._delays.carry(step.t, power)
         control.wanted = min(control.wanted, longest)
         control.is_fresh, control.failures, control.failed_error = True, 0, 0.0
-        step.series_start = step.series_length = 0.0
+        step.series_start = step.series_length = control.goal = control.stride = step.linear.smooth_until = 0.0
         step.newton.needs_jacobian = True
         self.aim()
 
@@ -150,6 +150,7 @@ class Stops:
         """A break was the trouble, and not the step's length."""
         step = self._step
         step.control.wanted, step.control.failures, step.control.failed_error = step.h, 0, 0.0
+        step.control.stride = 0.0
 
     def examine_delays(self) -> None:
         """After a step has failed."""

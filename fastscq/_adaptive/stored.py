@@ -12,11 +12,12 @@ from .step import Step
 _FEWEST_MODES = 12  # that any step keeps
 # By the part of the step that holds them.
 _NUMBERS = {
-    "": ("t", "absolute", "taken", "rejected", "series_start", "series_length", "earliest"),
+    "": ("t", "absolute", "taken", "rejected", "series_start", "series_length", "earliest", "damping"),
     "control": (
         *("wanted", "is_fresh", "fresh_length", "origin", "last_ideal", "failures", "forced"),
-        *("failed_error", "failed_length"),
+        *("failed_error", "failed_length", "goal", "stride"),
     ),
+    "linear": ("surveyed", "smooth_until"),
     "newton": ("factorisations", "needs_jacobian", "rate"),
     "doubts": (
         *("peak", "trusted_from", "doubtful_until", "doubtful_output", "doubtful_outputs", "first_impulse"),
@@ -43,6 +44,7 @@ def _arrays(step: Step) -> dict[str, Array]:
         "origins": step.origins[:, :width],
         "integral": step.integral,
         "impulses": step.doubts.impulses,
+        "debts": step.linear.debts,
         "operated": step.last_operated[:width],
         "atol": step.atol,
         "signs": step.guard.signs,
@@ -79,6 +81,7 @@ def restore(step: Step, fields: Mapping[str, Any], arrays: Mapping[str, Array]) 
     ):
         raise ValueError("its modes do not match its time")
     memory.modes[:] = 0  # only those in use are stored, and a run that begins again has others
+    arrays = {"debts": step.linear.debts, **arrays}  # a file from a run that excused nothing may have none
     for name, target in _arrays(step).items():
         files.restore_into(target, arrays[name])
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._jit.callback import Callback
+from .._linear.pencil import Pencil
 from .._memory.blocks import Block
 from .._memory.varying import VariableOrder
 from .._support import checks
@@ -29,6 +30,8 @@ class Equation:
     g: Callback | None = None  # the operator acts on y - g(t)
     args: tuple[Any, ...] = ()  # passed to the user's functions, events included
     has_mass = False
+    is_linear = False  # known to be, with constant coefficients and one operator
+    has_positive_rates = False  # known to have, if it is linear
     undershot_sign = 0.0  # that of all the data, if f is not linear and a mass lets the solution undershoot zero
     workers = 1
     positions: Array | None = None
@@ -53,6 +56,10 @@ class Equation:
 
     def stages(self, count: int, stride: int) -> Stages:
         """The equation at `count` stages, an even number, with rows of `stride` floats."""
+        raise NotImplementedError
+
+    def angle_of_rates(self, pencil: Pencil, slack: float) -> float:
+        """If it is linear, the largest angle of a rate of decay from the positive axis, with `slack` added."""
         raise NotImplementedError
 
     def check_start(self, t: float, lagged: Array, allowed: Array) -> None:

@@ -32,6 +32,15 @@ def _without_blas(matrix: Array, vector: Array) -> Array:
     return np.einsum("ki,i", matrix, vector)
 
 
+def orthonormalised(vector: Array, basis: Array, team: Team) -> Array | None:
+    """What a real vector adds to the orthonormal rows of `basis`, at length 1. None if that is only rounding."""
+    length = norm(vector, team)
+    for _ in range(2):  # once is not enough to keep the basis orthogonal
+        vector = vector - _without_blas(basis.T, team.sum(_without_blas(basis, vector)))
+    left = norm(vector, team)
+    return vector / left if left > _BREAKDOWN * length else None
+
+
 class _Arnoldi:
     """An orthonormal basis of first, apply(first), ..., in the inner product of `mass` if there is one.
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from .._history.modes import Lattice
 from .._support.checks import Array
 
+_LEAST_DAMPING = 0.05  # with less, an error takes hundreds of steps to fade
+
 
 class ModeSum(NamedTuple):
     """A part of an operator that acts on one derivative of y, its level: coefficient times D^fraction of that."""
@@ -37,6 +39,14 @@ class TimeOperator:
         """Highest level first."""
         raise NotImplementedError
 
+    def damping(self, angle: float) -> float:
+        """The least -Re x / |x| of any mode exp(x t) of operator(y) = -k y, with |arg k| <= angle, or else 0."""
+        return 0.0
+
+    def size_at(self, rate: float) -> float:
+        """If it has a damping: the factor by which it multiplies exp(rate t)."""
+        raise NotImplementedError
+
     def impulse_response(self, t0: float, elapsed: Array) -> Array:
         """About the size of y, so long after a unit impulse of f."""
         raise NotImplementedError
@@ -44,6 +54,12 @@ class TimeOperator:
     def described(self) -> Any:
         """The numbers or text by which a checkpoint knows it."""
         raise NotImplementedError
+
+
+def damping_up_to(order: float, angle: float) -> float:
+    """That of one derivative, whose modes lie on the negative axis and where x^order = -k."""
+    damping = -math.cos(min((math.pi - angle) / order, math.pi))
+    return damping if damping > _LEAST_DAMPING and angle < math.pi else 0.0
 
 
 def mode_weights(lattice: Lattice, fractions: Array) -> tuple[Array, Array]:

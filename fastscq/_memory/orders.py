@@ -10,7 +10,7 @@ from scipy.special import rgamma
 
 from .._support.checks import Array
 from .multiterm import MultiTerm
-from .operator import ModeSum, TimeOperator
+from .operator import ModeSum, TimeOperator, damping_up_to
 
 
 @dataclass(unsafe_hash=True)
@@ -41,6 +41,13 @@ class Orders(TimeOperator):
 
     def mode_sums(self) -> list[ModeSum]:
         return self._mode_sums
+
+    def damping(self, angle: float) -> float:
+        """A sum of powers of x with positive coefficients turns by at most the highest order times the angle of x."""
+        return damping_up_to(self.order, angle) if self.is_positive else 0.0
+
+    def size_at(self, rate: float) -> float:
+        return sum(coefficient * rate**order for order, coefficient in self.terms)
 
     def impulse_response(self, t0: float, elapsed: Array) -> Array:
         """The largest term answers it."""

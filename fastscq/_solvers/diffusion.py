@@ -137,7 +137,7 @@ def solve_diffusion(
     workers : int, optional
         Threads for the memory; -1 is every core. By default, several only for large systems. No digit depends on it.
     t_eval, progress, checkpoint, checkpoint_seconds
-        As for `solve_fde`.
+        As for `solve_fde`. With `t_eval`, a linear problem under error control needs far fewer factorisations.
     rtol, atol, max_step, breakpoints, dense_output, events
         For error control, as for `solve_fde`. They bound the error in time; the mesh sets that in space.
     mobility : callable, optional

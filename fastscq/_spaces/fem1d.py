@@ -126,7 +126,8 @@ class FEM1D(Space):
         is_finite = all(np.isfinite(values).all() for values in (self.stiffness.data, self.mass.data, self.x))
         if not (is_finite and (self.mass.diagonal() > 1e-290).all()):
             raise ValueError("nodes and coefficients give matrices that overflow or underflow; rescale them")
-        self._has_drift = bool(drift.any())
+        self._has_drift, losses = bool(drift.any()), np.r_[absorption, exchange]
+        self._is_definite = not (self._has_drift or losses.imag.any() or (losses.real < 0).any())
         if self._has_drift:
             self._warn_if_too_coarse(np.abs(drift) / conductivity)
 
@@ -185,10 +186,8 @@ class FEM1D(Space):
     def _forms(self) -> Forms:
         sums = row_sums(self.stiffness, self._conduction.rest_sums)
         column_sums = None if self._has_drift else row_sums(self.stiffness.T, sums)
-        is_complex = self.stiffness.dtype.kind == "c"
-        return Forms(
-            self.mass, self.stiffness, self._plain_mass, sums, column_sums, self._fixed, self.x, None, is_complex
-        )
+        kinds = {"is_complex": self.stiffness.dtype.kind == "c", "is_definite": self._is_definite}
+        return Forms(self.mass, self.stiffness, self._plain_mass, sums, column_sums, self._fixed, self.x, None, **kinds)
 
     def __repr__(self) -> str:
         return f"<FEM1D: {len(self._lengths)} elements of degree {self._degree} on [{self.x[0]:g}, {self.x[-1]:g}]>"
@@ -279,9 +278,9 @@ class FEM1D(Space):
             state[free] = values[free]
         elif len(state[free]):
             load = self._integrated(self._capacity * values) - self.mass @ state
-            mass, lower = self.mass[free, free], np.zeros((self._degree + 1, len(state[free])))
-            for below, band in enumerate(lower[: mass.shape[0]]):
-                band[: mass.shape[0] - below] = mass.diagonal(below)
+            lower = np.zeros((self._degree + 1, len(state[free])))
+            for below, band in enumerate(lower[: lower.shape[1]]):
+                band[: len(band) - below] = self.mass.diagonal(below)[free.start : free.stop - below]
             factors = scipy.linalg.cholesky_banded(lower, lower=True)
             state[free] = scipy.linalg.cho_solve_banded((factors, True), load[free])
         return state

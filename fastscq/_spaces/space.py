@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._linear.given import Solver
+from .._linear.pattern import row_sizes
 from .._support import checks
 from .._support.checks import Array
 from .._support.team import SOLO, Team
@@ -34,6 +35,7 @@ class Forms(NamedTuple):
     positions: Array = np.zeros(0)
     solver: Solver | None = None
     is_complex: bool = False
+    is_definite: bool = False  # both matrices are known to be real and symmetric, with no negative eigenvalue
 
 
 def require_real(name: str, values: Array, dtype: Any) -> None:
@@ -45,7 +47,7 @@ def row_sums(matrix: Any, known: Any = 0.0) -> Array:
     """The sums of a sparse matrix's rows. One that is `known` but for the rounding of its entries is taken as that."""
     ones = np.ones(matrix.shape[1])
     sums = matrix @ ones
-    return np.where(np.abs(sums - known) <= _SUM_ROUNDING * (abs(matrix) @ ones), known, sums)
+    return np.where(np.abs(sums - known) <= _SUM_ROUNDING * row_sizes(matrix), known, sums)
 
 
 class Space:

@@ -39,6 +39,7 @@ def test_ranks_agree_with_the_serial_run(ranks, method, tmp_path):
             np.testing.assert_allclose(
                 [part.t_events[0][0] for part in parts], serial.t_events[0][0], rtol=1e-3, atol=0
             )
+    assert outcomes[0]["eigenfunction"].stats.factorisations <= 1
     exact = erfcx(RATE) * np.sin(np.pi * X)
     found = _joined([outcome["eigenfunction"] for outcome in outcomes])[0]
     np.testing.assert_allclose(found, exact, rtol=1e-3, atol=0)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._linear.pattern import rough_vector
+from ..._linear.pencil import Pencil
 from ..._memory.blocks import Block
 from ..._memory.multiterm import MultiTerm
 from ..._memory.orders import Orders
@@ -22,6 +23,7 @@ from ..stages import Stages
 from .fronts import coarse_front
 from .lifting import Lifting
 from .nonlinear import ROUNDING, Nonlinear
+from .sector import angle_of_rates
 from .stages import diffusion_stages
 from .terms import Terms
 
@@ -98,6 +100,7 @@ class DiffusionEquation(Equation):
         )
         if nonlinear is not None:
             terms.nonlinear = Nonlinear(nonlinear, space, data[0], self.counts)
+        self.is_linear, self.has_positive_rates = not (terms.nonlinear or terms.mobility), terms.forms.is_definite
         terms.dtype = self._state_type(data, np.float64(first_time))
         self._data = np.array(data, terms.dtype)
         self.initial = self._data[0]
@@ -169,6 +172,9 @@ class DiffusionEquation(Equation):
 
     def stages(self, count: int, stride: int) -> Stages:
         return diffusion_stages(self.terms, count, stride, self._faults)
+
+    def angle_of_rates(self, pencil: Pencil, slack: float) -> float:
+        return angle_of_rates(self.terms, pencil, slack)
 
     def poles_passed(self, t: float, state: Array, is_across: Array) -> Array:
         assert self.terms.nonlinear is not None

@@ -1,0 +1,180 @@
+"""Long steps for a linear equation with constant coefficients, whose early errors need never be small.
+
+Its solution is a sum of modes exp(x t). Radau's error in each is orthogonal to polynomials, so it fades like a high
+power of time, if no mode oscillates much faster than it decays. `damping` is the least of -Re x / |x|. So a few equal
+steps reach an output, on one set of factors. That needs a smooth forcing: its quadrature's error does not fade so.
+"""
+
+import math
+
+from .._jit.frame import is_set, run
+from .._jit.kernel import kernel
+from .._jit.native import fma, larger, smaller
+from .._linear.interface import size_of
+from .control import STEPS_PER_FACTORING
+from .estimate import next_output, top_term
+from .forcing import NOTABLE, seen_at
+from .newton import set_weights
+from .step import CAUTION, HUGE, OUTGROWN, OVERDRAWN, Step, agreed
+
+_CENTRE = 0.4  # of a step: an error counts as made so far before its end
+_STIFF_DECAY = 3.5  # the logarithm of what one step leaves of a mode that it cannot follow, at a damping of 1
+_MOST_FALL = 1e3  # that the solution is taken to have before an output, and its tolerance with it
+_STEPS_PER_DECADE = 8.0  # that the controller takes, about. It is left a stretch for which a plan needs more
+_MOST_DECADES = 6.0
+_MOST_LEAP = 1e8  # of the elapsed time, in one plan: the window of rates must hold both scales
+_WIDENING = 4.0  # of the stretches on which the forcing is tried
+_STEPS_IF_FORCED = 3.0  # before the forcing is tried again, where it has limited a step
+_SURVEYED_RANGE = 30.0  # of shifts, for which one survey of the rates holds
+_SAME_DAMPING = 0.9
+_MOST_DEBT = 3.0  # tolerances
+
+
+@kernel(inner=True)
+def _share_left(step: Step, lengths: float) -> float:
+    """Of a step's top coefficient, the most that is an error so many lengths after its end.
+
+    A mode leaves 2 s! / (2 s)! |x h|^s exp(x h lengths), for s stages. This is the largest of those.
+    """
+    stages = step.tableau.stages
+    reach, share = stages / (math.e * step.damping * (lengths + _CENTRE)), 2.0
+    for k in range(stages):
+        share *= reach / (stages + 1 + k)
+    return smaller(share, 1.0)
+
+
+@kernel(inner=True)
+def _is_forcing_smooth(step: Step, start: float, end: float) -> bool:
+    """Whether one step's polynomial follows it in every column. Stiffness is left out, which errs on the safe side."""
+    stages, tableau, linear = step.stages, step.tableau, step.linear
+    forcing, base, misfits, sizes = stages.forcing, step.probe.base, linear.misfits, linear.sizes
+    stages.force_time = seen_at(step, start)
+    run(stages.force)
+    for i in range(step.width):
+        base[i], misfits[i], sizes[i] = forcing[i], 0.0, abs(forcing[i])
+    for k in range(tableau.stages):
+        stages.force_time = seen_at(step, start + tableau.nodes[k] * (end - start))
+        run(stages.force)
+        for i in range(step.width):
+            misfits[i] = fma(tableau.to_series[k, tableau.stages - 1], forcing[i] - base[i], misfits[i])
+            sizes[i] = larger(sizes[i], abs(forcing[i]))
+    is_rough = False
+    for i in range(step.width):
+        resistance = stages.inertia[i] * linear.least_shift if stages.inertia[i] else 1.0
+        negligible = NOTABLE * (step.atol[i] + step.rtol * abs(step.values[0, i])) * resistance
+        is_rough |= not CAUTION * abs(misfits[i]) <= smaller(larger(step.rtol * sizes[i], negligible), HUGE)
+    return not agreed(step, 1.0 if is_rough else 0.0)
+
+
+@kernel(inner=True)
+def _smooth_length(step: Step, longest: float) -> float:
+    """Of the longest step on which the forcing is smooth, or 0. It is seen on every scale that growing steps pass."""
+    start, wanted, smooth = step.t, step.control.wanted, 0.0
+    if step.control.is_fresh:
+        start += step.tableau.nodes[0] * smaller(wanted, longest)
+    while smooth < longest:
+        length = smaller(_WIDENING * larger(smooth, wanted), longest)
+        if not _is_forcing_smooth(step, start, step.t + length):
+            break
+        smooth = length
+    return smooth
+
+
+@kernel(inner=True)
+def _steps_needed(step: Step, distance: float) -> int:
+    """So that the last of them, which nothing excuses, meets the tolerance. 0 for too many."""
+    age = 0.0 if step.control.is_fresh else step.t - step.control.origin
+    aim, fall = step.rtol, smaller(1 + 0.1 * distance / age, _MOST_FALL)
+    decades = math.log10(1 + distance / larger(age, step.control.wanted))
+    cost = _STEPS_PER_DECADE if step.stages.is_cheap else _STEPS_PER_DECADE + STEPS_PER_FACTORING
+    for count in range(1, 1 + int(cost * smaller(0.5 + decades, _MOST_DECADES))):
+        earlier = count * age / distance
+        followed = _share_left(step, earlier + count - 1)
+        outrun = _share_left(step, earlier) * math.exp(-_STIFF_DECAY * step.damping * (count - 1))
+        if followed <= aim and outrun * fall <= aim:
+            return count
+    return 0
+
+
+@kernel(compact=True)
+def plan(step: Step) -> None:
+    """Once the last goal is reached, the equal steps up to the next output or stop."""
+    control, t, last = step.control, step.t, step.memory.last_step
+    if t < control.goal or not step.damping:
+        return
+    output = smaller(next_output(step), _MOST_LEAP * t) if t else next_output(step)
+    control.stride, control.goal = 0.0, smaller(output, step.stop)
+    count = _steps_needed(step, output - t)
+    trusted = control.wanted if count == 1 else smaller(control.wanted, last)
+    if not count or output - t <= trusted:  # the controller's step passes the output, and is judged there
+        return
+    longest = smaller((output - t) / count, control.longest)
+    if not control.is_fresh and last <= control.wanted:
+        if not step.stages.is_cheap and (control.goal - t) * (1 / last - 1 / longest) < STEPS_PER_FACTORING:
+            control.wanted = last
+            return
+        longest = larger(longest, last)
+    length = (control.goal - t) / math.ceil((control.goal - t) / longest * (1 - 1e-12))
+    if is_set(step.stages.force):
+        smooth = _smooth_length(step, length)
+        step.linear.smooth_until = t + smooth
+        if smooth < length:
+            control.wanted = larger(control.wanted, smooth)
+            control.goal = smaller(control.goal, t + _STEPS_IF_FORCED * control.wanted)
+            return
+    control.stride = length
+
+
+@kernel(inner=True)
+def _has_less_damping(step: Step) -> bool:
+    """Than was thought, once the rates on the scale of this step are known."""
+    shift, assumed = size_of(step.memory.shifts[0, 0]), step.damping
+    if _SURVEYED_RANGE * shift < step.linear.surveyed:
+        step.linear.surveyed = shift
+        run(step.survey)
+    return step.damping < _SAME_DAMPING * assumed
+
+
+@kernel(inner=True)
+def _is_excusable(step: Step) -> bool:
+    if not is_set(step.stages.force) or step.end <= step.linear.smooth_until:
+        return True
+    return not step.control.is_fresh and _is_forcing_smooth(step, step.t, step.end)
+
+
+@kernel(inner=True)
+def _excuse(step: Step) -> None:
+    """Judge the step by what is left of its error at the next output. That is owed until then."""
+    control, debts, weights = step.control, step.linear.debts, step.weights[0]
+    lengths = (next_output(step) - step.end) / step.h
+    share, error = _share_left(step, lengths) if lengths > _CENTRE else 1.0, 0.0
+    set_weights(step)  # those of Newton's method came from its guess
+    for i in range(step.width):
+        error = larger(error, share * top_term(step, 0, i) * weights[i])
+    control.is_excused, step.error = step.error > 1, agreed(step, smaller(error, HUGE))
+    if step.error <= 1:
+        for i in range(step.width):
+            debts[i] += share * top_term(step, 0, i)
+
+
+@kernel(inner=True)
+def _is_overdrawn(step: Step) -> bool:
+    """At an output. The solution may have fallen far below what it was when its errors were excused."""
+    debts, worst = step.linear.debts, 0.0
+    for i in range(step.width):
+        worst, debts[i] = larger(worst, debts[i] * step.weights[0, i]), 0.0
+    return agreed(step, worst) > _MOST_DEBT
+
+
+@kernel(compact=True)
+def review(step: Step) -> None:
+    """After `estimate`."""
+    control = step.control
+    control.is_excused = False
+    if step.damping and _has_less_damping(step) and step.h > step.least:
+        step.outcome, control.goal = OUTGROWN, 0.0
+        return
+    if step.damping and (control.stride or step.error > 1) and _is_excusable(step):
+        _excuse(step)
+    if step.error <= 1 and step.end >= next_output(step) and _is_overdrawn(step):
+        step.outcome = OVERDRAWN
