@@ -3,6 +3,10 @@
 import functools
 
 import numpy as np
+import scipy.fft
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
 from scipy.special import erfcx
 
 import fastscq as fs
@@ -46,20 +50,82 @@ def error_on_square(side, solution):
     return float(max(np.linalg.norm(found - known.ravel()) / np.linalg.norm(known) for found, known in pairs))
 
 
+def _second_differences(size):
+    return (size + 1) ** 2 * scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size))
+
+
+@functools.cache
+def five_points(side, solver=None):
+    line = _second_differences(side)
+    return fs.Matrices(scipy.sparse.eye_array(side**2), scipy.sparse.kronsum(line, line), solver=solver)
+
+
+ON_FIVE_POINTS = {
+    "one output": {"t_eval": [1]},
+    "seven outputs": {"t_eval": SIX_DECADES},
+    "a source": {"t_eval": [1], "source": np.sin},
+    "Allen-Cahn": {"t_eval": [1], "nonlinear": lambda u: u - u**3, "rtol": 1e-4},
+}
+
+
+def on_five_points(name, side=100):
+    return fs.solve_diffusion(five_points(side), 0.5, (0, 1), 1.0, workers=1, **ON_FIVE_POINTS[name])
+
+
+@functools.cache
+def riesz_matrix(size, order=1.5):
+    weights = fs.WSGL(1, 0).rule(-order).weights(size + 1)
+    left = scipy.linalg.toeplitz(weights[1:], np.r_[weights[1::-1], np.zeros(size - 2)])
+    return (size + 1) ** order / (2 * np.cos(np.pi * order / 2)) * (left + left.T)
+
+
+def on_riesz(size=1000):
+    return fs.solve_diffusion(fs.Matrices(np.eye(size), riesz_matrix(size)), 0.5, (0, 1), 1.0, t_eval=[1], workers=1)
+
+
+@functools.cache
+def shuffled_band(kind, is_ordered, size=2000):
+    """A stiffness and an initial state, as they come or ordered by hand."""
+    halves = np.arange(size).reshape(2, -1)
+    if kind == "periodic":
+        corners = scipy.sparse.diags_array([1.0, 1], offsets=[1 - size, size - 1], shape=(size, size))
+        matrix, order = _second_differences(size) - (size + 1) ** 2 * corners, np.c_[halves[0], halves[1, ::-1]]
+    else:
+        exchange = scipy.sparse.kron([[1, -1], [-1, 1]], scipy.sparse.eye_array(size // 2), "csr")
+        matrix, order = scipy.sparse.kron(np.diag([1, 2]), _second_differences(size // 2), "csr") + exchange, halves.T
+    order = order.ravel() if is_ordered else np.arange(size)
+    return scipy.sparse.csr_array(matrix)[order][:, order], np.sin(2 * np.pi * order / size)
+
+
+def on_band(kind, is_ordered, solver):
+    matrix, u0 = shuffled_band(kind, is_ordered)
+    if solver == "Matrices":
+        return fs.solve_diffusion(fs.Matrices(scipy.sparse.eye_array(len(u0)), matrix), 0.5, (0, 1), u0, t_eval=[1])
+    return fs.solve_fde(lambda t, u: u - u * u * u - matrix @ u, 0.5, (0, 1), u0, jac_sparsity=matrix, t_eval=[1])
+
+
+def solver_set_ups(side=30):
+    """How often error control calls a user's solver."""
+    calls, space = [], five_points(side)
+
+    def solver(a, b):
+        calls.append(a)
+        return scipy.sparse.linalg.splu((a * space.mass + b * space.stiffness).tocsc()).solve
+
+    fs.solve_diffusion(fs.Matrices(space.mass, space.stiffness, solver=solver), 0.5, (0, 1), 1.0, t_eval=[1])
+    return len(calls)
+
+
 @functools.cache
 def solved_by_transform(side):
     """Differences on a square, with a solver whose own cost is small."""
-    import scipy.fft
-    import scipy.sparse
-
-    line = (side + 1) ** 2 * scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
     rates = (2 * (side + 1) * np.sin(np.pi / 2 * np.arange(1, side + 1) / (side + 1))) ** 2
 
     def solver(a, b):
         symbol = a + b * np.add.outer(rates, rates)
         return lambda r: scipy.fft.idstn(scipy.fft.dstn(r.reshape(side, side), 1) / symbol, 1).ravel()
 
-    return fs.Matrices(scipy.sparse.eye_array(side**2), scipy.sparse.kronsum(line, line), solver=solver)
+    return five_points(side, solver)
 
 
 class TwelveDecades:
@@ -96,7 +162,42 @@ class Square:
     def track_factorisations(self):
         return on_square(50, SIX_DECADES, rtol=1e-8).stats.factorisations
 
-    track_factorisations.unit = "sets"
+    def track_solver_set_ups(self):
+        return solver_set_ups()
+
+    track_factorisations.unit, track_solver_set_ups.unit = "sets", "calls"
+
+
+class FivePoints:
+    params = (list(ON_FIVE_POINTS),)
+    param_names = ("problem",)
+
+    def setup(self, name):
+        five_points(100)
+        on_five_points(name, 30)
+
+    def time_run(self, name):
+        on_five_points(name)
+
+
+class Dense:
+    def setup(self):
+        riesz_matrix(1000)
+        on_riesz(100)
+
+    def time_riesz(self):
+        on_riesz()
+
+
+class Reordered:
+    params = (["periodic", "stacked"], ["Matrices", "jac_sparsity"])
+    param_names = ("pattern", "solver")
+
+    def setup(self, kind, solver):
+        self.time_run(kind, solver)
+
+    def time_run(self, kind, solver):
+        on_band(kind, False, solver)
 
 
 class NonlinearTerms:

@@ -49,6 +49,9 @@ class Diffusion:
     def time_run(self, degree):
         diffuse(self.space, 10**4)
 
+    def time_without_memory(self, degree):
+        diffuse(self.space, 10**4, alpha=1)
+
     def time_general_source(self, degree):
         diffuse(self.space, 2000, source=lambda x, t: x * t)
 

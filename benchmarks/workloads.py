@@ -97,11 +97,11 @@ def interval(elements, degree=1):
     return fs.FEM1D(np.linspace(0, 1, elements + 1), degree)
 
 
-def diffuse(space, steps, **options):
-    """Subdiffusion of order 0.5 from a step."""
+def diffuse(space, steps, alpha=0.5, **options):
+    """Subdiffusion from a step."""
     u0 = demo.step_profile if isinstance(space, fs.FEM1D) else 1.0
     return fs.solve_diffusion(
-        space, 0.5, (0, 1), u0, **{"steps": steps, "tol": TOL, "t_eval": [1], "workers": 1} | options
+        space, alpha, (0, 1), u0, **{"steps": steps, "tol": TOL, "t_eval": [1], "workers": 1} | options
     )
 
 

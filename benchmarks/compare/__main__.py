@@ -25,6 +25,7 @@ def main():
         control_ratios.tolerances,
         control_ratios.models,
         diffusion_ratios.controlled_diffusion,
+        diffusion_ratios.large_matrices,
         diffusion_ratios.diffusion_in_a_square,
         equal_ratios.short_equal_steps,
         equal_ratios.long_equal_steps,

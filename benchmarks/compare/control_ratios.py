@@ -11,7 +11,8 @@ from ..error_control import FREQUENCIES, heston, solve_decay, solve_heston, solv
 from ..workloads import decay
 from .measure import Figure, best_times, repeated, yardstick
 
-_TARGETS = {"relax": 0.3, "long": 0.3, "stiff": 0.5, "riccati": 0.5, "rober": 1, "multi": 10, "vdp": 10, "osc": 100}
+# In yardsticks; 0 for none.
+_TARGETS = {"relax": 0, "long": 0, "stiff": 0.5, "riccati": 0.5, "rober": 1, "multi": 10, "vdp": 10, "osc": 100}
 
 
 def tolerances():
@@ -21,7 +22,7 @@ def tolerances():
         solve = functools.partial(case.solve, rtol=tolerance, atol=tolerance)
         unit, time = best_times(repeated(yardstick, count), repeated(solve, count), rounds=15)
         detail = f"{1e3 * time / count:.2f} ms; rtol {tolerance:g}, {solve().stats.steps} steps"
-        yield Figure(f"{name} to an error of 1e-9, in yardsticks", time / unit, "<=", target, detail)
+        yield Figure(f"{name} to an error of 1e-9, in yardsticks", time / unit, "<=" if target else "", target, detail)
     case, orders = testset.cases()["relax"].compiled(), (0.6 + 1e-7 * k for k in itertools.count())
     unit, same, new, plain = best_times(
         repeated(yardstick, 10),

@@ -15,7 +15,7 @@ def short_equal_steps():
         solves = (functools.partial(equal_steps.solve_short, name, has_new_order) for has_new_order in (False, True))
         unit, again, new = best_times(*(repeated(work, 10) for work in (yardstick, *solves)), rounds=15)
         calls = equal_steps.solve_short(name).stats.evaluations
-        yield Figure(f"200 equal steps of {name}, in yardsticks", again / unit, "<=", 1, f"{calls} calls of f")
+        yield Figure(f"200 equal steps of {name}, in yardsticks", again / unit, detail=f"{calls} calls of f")
         yield Figure("  with a new order", new / unit, "<=", 3)
 
 

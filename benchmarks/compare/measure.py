@@ -9,17 +9,20 @@ from scipy.integrate import solve_ivp
 class Figure(NamedTuple):
     name: str
     value: float
-    relation: str
-    target: float
+    relation: str = ""  # with none, there is no target
+    target: float = 0.0
     detail: str = ""
 
     @property
     def met(self):
+        if not self.relation:
+            return True
         return self.value <= self.target if self.relation == "<=" else self.value >= self.target
 
     def __str__(self):
         verdict = "ok  " if self.met else "MISS"
-        return f"{verdict} {self.name:<64} {self.value:>8.3g} {self.relation} {self.target:<5g} {self.detail}"
+        target = f"{self.relation} {self.target:g}" if self.relation else ""
+        return f"{verdict} {self.name:<64} {self.value:>8.3g} {target:<8} {self.detail}"
 
 
 def count_misses(group):

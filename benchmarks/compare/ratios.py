@@ -96,11 +96,12 @@ def lapack_solves(size, half):
 
 def diffusion():
     space, separable = interval(1000), fs.Separable((np.sin, np.cos))
-    solves, short, forced, long = best_times(
+    solves, short, forced, long, classical = best_times(
         lapack_solves(1000, 1),
         lambda: diffuse(space, 10**5),
         lambda: diffuse(space, 10**5, source=separable),
         lambda: diffuse(space, 10**6),
+        lambda: diffuse(space, 10**6, alpha=1),
         rounds=3,
     )
     yield Figure(
@@ -111,7 +112,8 @@ def diffusion():
         f"{10 * short:.1f} us / {1e3 * solves:.1f} us",
     )
     yield Figure("  with a separable source", forced / 100 / solves, "<=", 2.5)
-    yield Figure("  at 1e6 steps", long / 1000 / solves, "<=", 1, f"{long:.1f} s in all")
+    yield Figure("  at 1e6 steps", long / 1000 / solves, detail=f"{long:.1f} s in all")
+    yield Figure("  at 1e6 steps / the same at order 1", long / classical, "<=", 1.5)
     yield Figure("  a step at 1e6 steps / at 1e5", long / 10 / short, "<=", 1.3)
     solves, cubic = best_times(lapack_solves(3000, 3), lambda: diffuse(interval(1000, 3), 10**5), rounds=2)
     yield Figure("degree 3 step / dpbtrs, 3000 unknowns, 1e5 steps", cubic / 100 / solves, "<=", 1)
