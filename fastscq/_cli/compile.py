@@ -57,9 +57,10 @@ def _histories() -> None:
 
 
 def _patterns(size: int) -> Iterator[Any]:
-    """Tridiagonal, banded and wide."""
+    """Tridiagonal, banded, banded in another order, and wide."""
     for offset in (1, 3, size - 1):
         yield scipy.sparse.eye_array(size) + scipy.sparse.eye_array(size, k=offset)
+    yield scipy.sparse.csr_array(np.eye(size) + np.eye(1, size))
 
 
 def _ordinary() -> None:
@@ -96,6 +97,7 @@ def _diffusion() -> None:
     for history in METHODS:
         solve_diffusion(spaces[0], 0.5, (0, 1), np.cos, steps=300, history=history)
     solve_diffusion(spaces[0], 0.5, (0, 1e20), np.cos, steps=10)  # so stiff that its solves are balanced
+    solve_diffusion(spaces[0], 0.5, (0, 1), 1.0, t_eval=[1])
     solve_diffusion(spaces[0], 0.5, (0, 1), 1.0, nonlinear=lambda u: -u * u)
     solve_diffusion(spaces[0], 0.5, (0, 1), np.cos, mobility=lambda u: 1 + u * u)
 
