@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import fastscq as fs
-from fastscq._history import modes
+from fastscq._memory import modes
 
 from ..testset import cases
 from .measure import best_times

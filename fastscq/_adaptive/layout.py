@@ -10,13 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from .._equations.equation import Equation
-from .._history import modes
 from .._history.product import LANES
 from .._jit.frame import Carving, Hook
+from .._memory import modes
+from .._memory.modes import SHIFT
 from .._memory.operator import TimeOperator, mode_weights
 from .._support.checks import Array
 from .._support.ram import require_memory
-from .memory import DENSITY, ORDER, SHIFT, TERM_COLUMNS, Memory, work_on_share
+from .memory import DENSITY, ORDER, TERM_COLUMNS, Memory, work_on_share
 from .tableau import Tableau
 
 _KERNEL_MARGIN = 1e-4  # the kernel's error adds up over a run, and an oscillation amplifies it

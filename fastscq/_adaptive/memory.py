@@ -10,16 +10,15 @@ import math
 
 import numpy as np
 
-from .._history.modes import REACH, SLOW
 from .._history.product import LANES, OVERWRITE
 from .._jit.frame import Frame, Hook
 from .._jit.kernel import kernel
 from .._jit.native import data_address, fma, larger, smaller
 from .._jit.views import ComplexTable, Floats, IntegerTable, Table, as_complex
+from .._memory.modes import REACH, SHIFT, SLOW
 from .tableau import Tableau, multiply
 
 _DRIFT = 2.0**-46  # 64 ulps, which ordinary rounding takes many thousands of steps to reach
-SHIFT = 8  # the places by which the window moves at a time
 # The columns of `terms`. Those after DENSITY are for the current unit.
 SUM, ORDER, COEFFICIENT, DENSITY, _ON_LAST, _ON_SLOPE, TERM_COLUMNS = range(7)
 KIND, LEVEL = range(2)  # the columns of `sums`

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from .._jit.frame import Hook
 from .._jit.handle import Handle, Slot
+from .._memory import modes
 from .._support import checks, files
 from .._support.checks import Array
-from . import modes, uneven_step
 from . import uneven_compiled as compiled
+from . import uneven_step
 from .uneven_compiled import Track, UnevenHistoryType
 
 _KIND = "uneven history"

@@ -11,7 +11,7 @@ from .._jit.handle import HandleType, Slot, get_value, put_value
 from .._jit.kernel import kernel
 from .._jit.native import ask_for_room
 from .._jit.views import Floats
-from .modes import REACH
+from .._memory.modes import REACH
 from .uneven_step import SHORTEST_STEP, UnevenStep, modes_needed, prepare, remembered, take
 
 

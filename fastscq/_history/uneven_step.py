@@ -18,10 +18,10 @@ from .._jit.kernel import kernel
 from .._jit.lanes import MOST_LANES, NATIVE_LANES, flushed, if_below, lane_sum, load, multiply_add, spread, store
 from .._jit.native import aligned_zeros, smaller
 from .._jit.views import Floats, Table
+from .._memory import modes
 from .._support import files
 from .._support.checks import MAX_ORDER, Array
 from .._support.ram import require_memory
-from . import modes
 
 SHORTEST_STEP = 1e-280  # of the span; the rates that a shorter one needs would overflow
 _HALVINGS = 6

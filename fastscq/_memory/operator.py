@@ -3,8 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from .._history.modes import Lattice
 from .._support.checks import Array
+from .modes import Lattice
 
 _LEAST_DAMPING = 0.05  # with less, an error takes hundreds of steps to fade
 

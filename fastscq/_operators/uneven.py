@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from .._history import modes, uneven_step
+from .._history import uneven_step
 from .._history.uneven_step import SHORTEST_STEP, UnevenStep, modes_needed, prepare, remembered, take
 from .._jit.kernel import kernel
 from .._jit.native import data_address, float_view
+from .._memory import modes
 from .._support import checks
 from .._support.checks import Array
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import rgamma
 
-from fastscq._history import modes
+from fastscq._memory import modes
 
 
 @pytest.mark.parametrize("tolerance", [1e-6, 1e-10, 1e-13])

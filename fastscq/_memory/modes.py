@@ -14,6 +14,7 @@ from .._support.checks import Array
 
 SLOW = 8
 REACH = 0.25
+SHIFT = 8  # the places by which a window of rates moves at a time
 _NEGLIGIBLE = 1e-17
 _SLOW_RATES = np.sin(np.pi / 2 * np.arange(SLOW) / (SLOW - 1)) ** 2  # Chebyshev points, from 0 to 1
 
