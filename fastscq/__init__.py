@@ -3,6 +3,7 @@
 from ._equations.event import Event
 from ._history.history import History
 from ._history.uneven import UnevenHistory
+from ._memory.kernel import Kernel
 from ._memory.multiterm import MultiTerm
 from ._operators.sampled import derivative, integral
 from ._rules.custom import Multistep, Rational
@@ -44,6 +45,7 @@ __all__ = [
     "Event",
     "Grunwald",
     "History",
+    "Kernel",
     "Matrices",
     "MultiTerm",
     "Multistep",

@@ -1,1 +1,1 @@
-"""What an operator in time is: an order, a sum of them, or one that varies. Each gives the weights of the modes."""
+"""What an operator in time is: an order, a sum of them, one that varies, or a kernel. Each weighs the modes."""

@@ -103,6 +103,13 @@ def _rule(scheme: Scheme, alpha: Any) -> Rule:
     return Rule(scheme, alpha, shift, order, function, int(finite_order))
 
 
+def multistep_formula(scheme: Scheme) -> Formula | None:
+    """Its formula, if alpha is only the power in that."""
+    first, second = scheme._formula(GENERIC_ALPHA), scheme._formula(GENERIC_ALPHA / 2)
+    scheme.rule(GENERIC_ALPHA)  # refuses one that is not consistent
+    return first if all(np.array_equal(*parts) for parts in zip(first, second, strict=True)) else None
+
+
 def checked_scheme(scheme: Any) -> Scheme:
     if not isinstance(scheme, Scheme):
         raise TypeError(f"scheme must be a scheme such as fs.BDF(2), got {checks.shown(scheme)}")

@@ -1,0 +1,118 @@
+"""The fit of a kernel's operator by the modes, which grows towards faster rates as shorter steps ask for them."""
+
+import math
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.checks import Array
+from .exponentials import FASTEST_RATIO, SLOWEST_SHARE, SPACING, lattice_places, least_squares, rates_at
+from .formula import Formula
+from .table import WeightTable
+from .time_fit import NEARLY_WHOLE, TimeFit
+
+_FIRST_RANGE, _FURTHER_RANGE = 1e24, 1e12  # of |s|: what the first table covers, and what each later one adds
+_REFITTED, _OVERLAP = 1e6, 1e5  # a later table fits so much of the last again, and keeps watch on so much more
+_EDGE = 3.0  # a fit is poor near its end, so it goes so much further than its top
+_HIGHEST_TOP = 1e290
+_ROUNDING = 2e-16
+_RAYS = np.exp(1j * np.pi * np.array([0, 0.25]))  # on which a fit is checked too, at a few points for each decade
+_RAY_SPACING = 0.6
+
+
+class Accuracy(NamedTuple):
+    """Of a table, at points other than those that it was fitted to, in the order of their |s|."""
+
+    rates: Array
+    errors: Array
+    sizes: Array  # of the operator
+
+
+def level_of(formula: Formula, is_inverse: bool) -> int:
+    """The derivative that the modes act on. Only the inverse of a kernel that is 0 at t = 0 needs one."""
+    return max(0, math.ceil(-formula.order - NEARLY_WHOLE)) if is_inverse else 0
+
+
+class Fit:
+    """Of s transform(s), or of 1 / transform(s), by least squares on the line Re s = `line`.
+
+    The error is analytic to the right of that, so it is no larger there. The tables depend only on the arguments.
+    """
+
+    def __init__(self, formula: Formula, is_inverse: bool, line: float) -> None:
+        self.formula, self.is_inverse, self.line = formula, is_inverse, line
+        self._level = level_of(formula, is_inverse)
+        self._tables: list[tuple[WeightTable, Accuracy]] = []
+        self._lock = threading.Lock()
+
+    def covering(self, fastest: float) -> list[tuple[WeightTable, Accuracy]]:
+        """The tables up to the first whose top is at least this."""
+        with self._lock, np.errstate(all="ignore"):
+            while not self._tables or self._tables[-1][0].top < min(fastest, _HIGHEST_TOP):
+                self._tables.append(self._next())
+            count = 1 + sum(table.top < min(fastest, _HIGHEST_TOP) for table, _ in self._tables)
+            return self._tables[:count]
+
+    def _kept(self) -> tuple[WeightTable, float, float]:
+        """What the next table keeps of the last, the line of its fit, and its size so far."""
+        if not self._tables:
+            first = lattice_places(SLOWEST_SHARE * self.line, self.line).start
+            nothing = np.zeros(self._level + 1)
+            return WeightTable(first, np.zeros(0), nothing, 0.0, 0.0, _FIRST_RANGE * self.line), self.line, 0.0
+        last = self._tables[-1][0]
+        cut = last.top / _REFITTED
+        line = cut / _OVERLAP
+        top = min(_FURTHER_RANGE * last.top, _HIGHEST_TOP)
+        kept = WeightTable(last.first, last.weights[last.rates < cut], last.constants, 0.0, last.top, top)
+        return kept, line, max(sizes[rates < line].max(initial=0) for _, (rates, _, sizes) in self._tables)
+
+    def _next(self) -> tuple[WeightTable, Accuracy]:
+        kept, line, earlier_size = self._kept()
+        source = TimeFit(self.formula, line, _EDGE * kept.top) if self.formula.is_of_time else self.formula
+
+        def operator(s: Array) -> Array:
+            return 1 / source(s, self._level) if self.is_inverse else source(s, 1)
+
+        heights = np.sinh(SPACING / 2 * np.arange(1, 2 * math.log(2 * _EDGE * kept.top / line) / SPACING))
+        points = line * (1 + 1j * heights)
+        values = operator(points)
+        sizes = np.abs(values)
+        if not self.is_inverse:  # where a kernel's operator falls, its terms cancel
+            sizes = np.maximum(np.maximum.accumulate(sizes), earlier_size)
+        sizes *= self.formula.looseness(np.abs(points))
+        table = self._completed(kept, points[::2], values[::2] - kept(points[::2]), sizes[::2])
+
+        inside = np.outer(np.exp(np.arange(0.5, math.log(kept.top / line), _RAY_SPACING)), line * _RAYS).ravel()
+        between = slice(1, np.count_nonzero(np.abs(points) <= kept.top), 2)
+        points, values = np.r_[points[between], inside], np.r_[values[between], operator(inside)]
+        rates, sizes = np.abs(points), np.abs(values)
+        errors = np.abs(table(points) - values) + _ROUNDING * table.term_sizes(rates) + source.hidden(rates) * sizes
+        order = np.argsort(rates)
+        return table, Accuracy(rates[order], np.nan_to_num(errors, nan=np.inf)[order], sizes[order])
+
+    def _completed(self, kept: WeightTable, s: Array, rest: Array, sizes: Array) -> WeightTable:
+        """With the faster weights and the slope, and for the first table the constants, that fit the `rest`."""
+        last = lattice_places(kept.top, FASTEST_RATIO * _EDGE * kept.top).stop
+        scale, is_first = s[0].real, not len(kept.weights)
+        rates, z = rates_at(range(kept.first + len(kept.weights), last)) / scale, s / scale
+        powers = np.array([1, *range(-self._level, 1)] if is_first else [1])
+        weights = np.where(np.isfinite(rest / sizes), 1 / sizes, 0.0)
+
+        system = np.empty((2 * len(s), len(rates) + len(powers) + 1), order="F")
+        real, imaginary = system[: len(s), : len(rates)], system[len(s) :, : len(rates)]  # of z / (z + rate)
+        shifted = 1 + rates
+        np.add(shifted**2, z.imag[:, None] ** 2, out=imaginary)
+        np.divide(weights[:, None], imaginary, out=imaginary)
+        np.add(shifted, z.imag[:, None] ** 2, out=real)
+        real *= imaginary
+        imaginary *= rates
+        imaginary *= z.imag[:, None]
+        others = np.nan_to_num(weights[:, None] * np.c_[z[:, None] ** powers, rest])
+        system[:, len(rates) :] = np.r_[others.real, others.imag]
+        solution = least_squares(system, self.formula.looseness(scale * rates))
+
+        slope, *constants = solution[len(rates) :] / scale**powers
+        every_weight = np.r_[kept.weights, solution[: len(rates)]]
+        constants_now = np.array(constants) if is_first else kept.constants
+        return WeightTable(kept.first, every_weight, constants_now, slope, kept.floor, kept.top)

@@ -1,0 +1,234 @@
+"""A kernel's formula: checked, measured on every scale, and continued as a power where floats fail it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._support import checks
+from .._support.checks import Array
+
+_RATES = 1.37 * 10.0 ** np.arange(-30, 301)  # not round, since formulas have removable singularities at round numbers
+_ASYMPTOTIC = 60  # the index of the rate at which a formula is taken to have its last power
+# Neighbours of a rate. The second are for values that the first cannot move.
+_NEAR, _FAR = 1 + np.outer([1.2345e-6, 1.2345e-3], np.arange(-4, 5))
+_DIFFERENCES, _GAIN = 6, 30.0  # over those, so many leave only the rounding, times so much
+_LEAST_NOISE, _NOISE_SPREAD = 3e-7, 30.0  # a formula holds up to this noise, or so many times its usual one
+_NOISE_FALL = 30.0  # for each decade from a noisy place, by which a fit can recover
+_LARGEST = 1e290
+_STEADY = 0.02  # the change of a power within which it counts as the last one
+STEEPEST = -8.0  # a kernel of a lower order counts as flatter at t = 0 than any power
+_TRIAL_POINTS = np.array([3e-7, 2e-3, 0.31, 1.7, 4e2, 6e6])
+_SAME, _EXACT, _ROUNDED = 1e-6, 1e-12, 3e-15  # relative
+# Discs around the positive axis, on which an analytic function has no negative Fourier coefficients.
+_DISC_RADIUS, _DISC_POINTS, _DISC_RATIO, _NEGATIVE_TERMS = 0.8, 128, 4.0, 8
+_SINGULAR_SHARE = 1e-6
+
+
+def _longest_run(flags: Array) -> range:
+    """One entry that is false on its own, as at a zero or a kink, does not end a run."""
+    flags = flags | np.r_[False, flags[:-2] & flags[2:], False]
+    starts, ends = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).T
+    if not len(starts):
+        return range(0)
+    longest = np.argmax(np.minimum(ends, _ASYMPTOTIC) - starts)
+    return range(starts[longest], ends[longest])
+
+
+class Formula:
+    """A transform as a function of s, or a kernel k(t) as one of 1 / t. Either variable is called a rate.
+
+    Attributes
+    ----------
+    order : float
+        The power of s in s transform(s) at large s, which is that of 1 / t in k(t) at small t.
+    onset : float
+        The rate from which the power stays near that, within `orders`.
+    reach : float
+        The rate beyond which the formula overflows or cancels, so that its last power stands for it.
+    """
+
+    def __init__(self, function: Callable[[Array], Any], is_of_time: bool, farthest: float = math.inf) -> None:
+        self._function, self.is_of_time = function, is_of_time
+        self.name, self._variable = ("k", "t") if is_of_time else ("transform", "s")
+        self._require_real_and_vectorised()
+        rates = _RATES[: _RATES.searchsorted(farthest, "right")]
+        with np.errstate(all="ignore"):
+            try:
+                self._scan(rates)
+            except ArithmeticError:  # Python's own numbers raise at an overflow
+                self._scan(rates[: _ASYMPTOTIC + 1])
+
+    def _given(self, points: Array, errors: Any = "ignore") -> Array:
+        with np.errstate(all=errors):
+            values = checks.numeric(f"the result of the kernel's {self.name}", self._function(points.flatten()))
+        if values.shape not in ((points.size,), ()):
+            raise ValueError(self._not_vectorised(f"it gave the shape {values.shape} for {points.size} points"))
+        return np.broadcast_to(values, points.size).reshape(points.shape)
+
+    def as_given(self, rates: Array, errors: Any = "ignore") -> Array:
+        return self._given(1 / rates, errors).real if self.is_of_time else self._given(rates.astype(complex), errors)
+
+    def _not_vectorised(self, evidence: str) -> str:
+        return (
+            f"the kernel's {self.name} must take an array of {self._variable} and give a value for each, but "
+            f"{evidence}; write it with NumPy's functions, or wrap it in numpy.vectorize"
+        )
+
+    def _require_real_and_vectorised(self) -> None:
+        points = _TRIAL_POINTS if self.is_of_time else np.outer(_TRIAL_POINTS, [1 + 0.6j, 1 - 0.6j]).ravel()
+        try:
+            with np.errstate(all="ignore"):
+                self._function(points.copy())
+        except (TypeError, ValueError) as error:
+            raise TypeError(self._not_vectorised(f"it raised {error!r}")) from error
+        values, later = self._given(points), self._given(points[2:])
+        slack = _SAME * np.nan_to_num(np.abs(values), posinf=0).max()
+        if not np.allclose(values[2:], later, rtol=_SAME, atol=slack, equal_nan=True):
+            raise ValueError(self._not_vectorised("its value at one point depends on the others"))
+        if self.is_of_time:
+            if values.imag.any():
+                raise ValueError("the kernel's k must be real; give its real and imaginary parts a component each")
+            return
+        if not np.allclose(values[::2], values[1::2].conj(), rtol=_SAME, atol=1e-3 * slack, equal_nan=True):
+            raise ValueError(
+                "the kernel's transform is not that of a real kernel, for which transform(conj(s)) = "
+                "conj(transform(s)); write it in s, not in a frequency, and with real coefficients"
+            )
+
+    def _rounding(self, rates: Array, neighbours: Array) -> tuple[Array, Array]:
+        """The values, and their relative rounding. That is 0 if they are all the same."""
+        nearby = self.as_given(np.outer(rates, neighbours)).real
+        values = nearby[:, len(neighbours) // 2]
+        return values, np.abs(np.diff(nearby, _DIFFERENCES)).max(axis=1) / (_GAIN * np.abs(values))
+
+    def _scan(self, rates: Array) -> None:
+        values, noise = self._rounding(rates, _NEAR)
+        noise = np.where(noise == 0, self._rounding(rates, _FAR)[1], noise)
+        sizes = np.abs(values)
+        slopes = np.diff(np.log10(sizes), prepend=np.nan)
+        is_number = (sizes > 1 / _LARGEST) & (sizes < _LARGEST) & np.isfinite(noise)
+        shown = noise[is_number & (noise > 0)]
+        usual = np.quantile(shown, 0.25) if len(shown) else 0.0
+        is_stair = (np.abs(slopes) > _STEADY) & (values == self.as_given(rates * _FAR[0]).real)
+        run = _longest_run(is_number & ~is_stair & (noise <= max(_LEAST_NOISE, _NOISE_SPREAD * usual)))
+        if len(run) < 3:
+            raise self._useless(rates, values)
+        last, self._first_exact = run[-1], rates[run.start]
+        self.reach, self._last_value, self._last_power = rates[last], values[last], slopes[last]
+        self._last_doubt = noise[last] + abs(slopes[last] - slopes[last - 1])
+        if last + 1 < len(rates) and self._is_plain_nan(rates[last + 1]):
+            self.reach = math.inf
+        noise = np.where(is_number, np.maximum(noise, usual), 1.0)
+        self._measure_order(rates[run.start + 1 : run.stop], slopes[run.start + 1 : run.stop])
+        self._measure_noise(rates[: run.stop], noise[: run.stop], np.nan_to_num(sizes[: run.stop], posinf=0))
+
+    def _measure_noise(self, rates: Array, noise: Array, sizes: Array) -> None:
+        noise[-1] = max(noise[-1], self._last_doubt)
+        logs, falls = np.log(np.maximum(noise, 1 / _LARGEST)), math.log(_NOISE_FALL) * np.arange(len(noise))
+        heights = np.log(np.maximum(sizes, 1 / _LARGEST)) + np.log(rates) * (not self.is_of_time)
+        if self.is_of_time:  # once k has decayed, its rounding counts only beside its mean so far
+            masses = heights - np.log(rates)
+            logs += masses - np.maximum.accumulate(masses[::-1])[::-1]
+        if self.order < STEEPEST:  # and before it has risen, beside what is to come
+            logs += heights - np.maximum.accumulate(heights)
+        from_below = np.maximum.accumulate(logs + falls) - falls
+        from_above = np.maximum.accumulate((logs - falls)[::-1])[::-1] + falls
+        self._logs, self._log_noise = np.log(rates), np.maximum(from_below, from_above)
+
+    def _useless(self, rates: Array, values: Array) -> ValueError:
+        is_bad = ~np.isfinite(values)
+        if is_bad.any():
+            return self._not_finite(rates[is_bad], values[is_bad])
+        return ValueError(f"the kernel's {self.name} is zero, or only noise, for nearly every {self._variable}")
+
+    def _is_plain_nan(self, rate: float) -> bool:
+        """One that no overflow explains is the formula's fault, and no power may hide it."""
+        try:
+            return not np.isfinite(self.as_given(rate * _NEAR, "raise")).all() and rate < _RATES[_ASYMPTOTIC]
+        except FloatingPointError:
+            return False
+
+    def _measure_order(self, rates: Array, slopes: Array) -> None:
+        count = max(1, np.count_nonzero(rates <= _RATES[_ASYMPTOTIC]))
+        orders = slopes[:count] + (not self.is_of_time)
+        self.order = float(orders[-1])
+        first = np.flatnonzero(np.r_[True, ~(np.abs(orders - self.order) <= _STEADY)])[-1]
+        self.onset, self.orders = rates[first] / 10, (float(orders[first:].min()), float(orders[first:].max()))
+
+    def _not_finite(self, rates: Array, values: Array) -> ValueError:
+        mildest = np.argmin(np.abs(np.log(np.abs(rates))))
+        point = 1 / rates[mildest] if self.is_of_time else rates[mildest]
+        domain = "every t > 0" if self.is_of_time else "Re s > 0"
+        return ValueError(
+            f"the kernel's {self.name} must be finite for {domain}, but is {values[mildest]} at "
+            f"{self._variable} = {point:.6g}"
+        )
+
+    def __call__(self, rates: Array, power: int = 0) -> Array:
+        """Times rates^power, which may keep it in range."""
+        is_beyond = np.abs(rates) > self.reach
+        if is_beyond.any():
+            values = np.empty_like(rates)
+            values[~is_beyond] = self.exactly(rates[~is_beyond], power) if not is_beyond.all() else 0
+            log_size = math.log(abs(self._last_value)) + power * math.log(self.reach)
+            scale = math.copysign(math.exp(log_size), self._last_value)
+            values[is_beyond] = scale * (rates[is_beyond] / self.reach) ** (self._last_power + power)
+            return values
+        return self.exactly(rates, power)
+
+    def exactly(self, rates: Array, power: int = 0) -> Array:
+        """The same, with no continuation."""
+        values = self.as_given(rates)
+        if not np.isfinite(values).all():
+            raise self._not_finite(rates[~np.isfinite(values)], values[~np.isfinite(values)])
+        for _ in range(power):
+            values = values * rates
+        return values
+
+    @property
+    def instant(self) -> float:
+        """The part of k * f that is a multiple of f itself."""
+        if self.is_of_time or abs(self.order - 1) > _SAME:
+            return 0.0
+        return float(self(_RATES[_ASYMPTOTIC : _ASYMPTOTIC + 1] + 0j)[0].real)
+
+    def hidden(self, rates: Array) -> Array:
+        """The relative error of its continuation, which no fit can see."""
+        return np.where(rates > self.reach, self._last_doubt, 0.0)
+
+    def noise(self, rates: Array) -> Array:
+        """Its relative rounding near these rates, or the error of its continuation."""
+        return np.exp(np.interp(np.log(rates), self._logs, self._log_noise))
+
+    def looseness(self, rates: Array) -> Array:
+        """The factor by which a fit may err more here, lest it follow the noise with huge weights."""
+        return np.maximum(self.noise(rates) / _ROUNDED, 1)
+
+    def fingerprint(self) -> Array:
+        """Logarithms of its values where it is exact, by which a checkpoint or another rank knows it."""
+        rates = np.geomspace(_RATES[0], _RATES[_ASYMPTOTIC], 2 * _ASYMPTOTIC + 1)
+        with np.errstate(all="ignore"):
+            values = self.as_given(rates if self.is_of_time else rates * (1 + 0.5j))
+            logarithms = np.log(values + 0j).view(float)
+        is_exact = np.repeat((self.noise(rates) < _EXACT) & (rates <= self.reach), 2) & np.isfinite(logarithms)
+        return np.where(is_exact, logarithms, 0.0)
+
+    @functools.cached_property
+    def fastest_singularity(self) -> float:
+        """About the largest |s| at which a transform is not analytic well inside Re s > 0, or 0."""
+        if self.is_of_time:
+            return 0.0
+        end = min(self.reach, _RATES[_ASYMPTOTIC]) / 2
+        centres = np.exp(np.arange(math.log(10 * self._first_exact), math.log(end), math.log(_DISC_RATIO)))
+        angles = 2 * np.pi * np.arange(_DISC_POINTS // 2 + 1) / _DISC_POINTS
+        with np.errstate(all="ignore"):
+            points = np.outer(centres, 1 + _DISC_RADIUS * np.exp(1j * angles))
+            values = points * self.as_given(points)  # a disc with a NaN passes; that is reported where it is needed
+            negative = np.abs(np.fft.irfft(values, _DISC_POINTS)[:, 1 : 1 + _NEGATIVE_TERMS]).max(axis=1)
+        sizes = np.abs(values).max(axis=1)
+        earlier = np.maximum(sizes, np.r_[0, sizes[:-1]])  # a dead time falls faster than a disc resolves
+        allowed = (_SINGULAR_SHARE + 10 * self.noise(centres)) * earlier
+        return float(centres[negative > allowed].max(initial=0))

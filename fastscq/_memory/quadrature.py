@@ -1,0 +1,133 @@
+"""Convolution quadrature of any transform: the coefficients of transform(delta(xi) / h), by one FFT on a circle."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.fft
+from numpy.polynomial import polynomial
+
+from .._rules.scheme import Scheme, multistep_formula
+from .._support.checks import Array
+from .._support.errors import AccuracyWarning, warn
+from .._support.ram import require_memory
+
+Transform: TypeAlias = Callable[[Array], Array]
+
+_POINTS_PER_WEIGHT, _FEWEST_WEIGHTS = 5, 32
+_ROUNDING = 1e-16  # the radius balances it against what the circle wraps around
+_POINTS_AT_ONCE = 2**13  # in cache
+_TAIL = 8  # coefficients of negative times, which show what is wrapped around
+_DOUBTFUL, _WRONG = 1e-7, 1e-4  # of the largest weight, by an estimate that is some hundred times too large
+_LATE_RATE, _LATE_SHARE = 0.01, 1e-4  # a dead time may leave no weight within the span; then later ones set the scale
+_MOST_GAIN = 10.0  # of a transform to the left of the imaginary axis
+_BYTES_PER_POINT = 24
+
+
+class Multistep(NamedTuple):
+    """delta = (1 - xi) numerator / denominator, and the weights are then filtered by shifting / smoothing."""
+
+    scheme: Scheme
+    numerator: Array
+    denominator: Array
+    shifting: Array
+    smoothing: Array
+
+    @classmethod
+    def of(cls, scheme: Scheme) -> "Multistep":
+        formula = multistep_formula(scheme)
+        if formula is None:
+            raise ValueError(
+                f"scheme={scheme!r} is made for powers of t, and has no meaning for a kernel; use a multistep one, "
+                "such as fs.BDF(2) or fs.Trapezoidal(), or fs.Shifted of one of those"
+            )
+        return cls(
+            scheme, np.cumsum(formula.p2)[:-1], *(np.array(part) for part in (formula.p1, formula.p3, formula.p4))
+        )
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether delta is, on the unit circle."""
+        return bool((np.abs(polynomial.polyroots(self.denominator)) > 1 + 1e-9).all())
+
+    def at(self, decay: float, angles: Array) -> tuple[Array, Array]:
+        """delta and the filter at xi = exp(-decay - i angles). 1 - xi keeps its digits near 1."""
+        radius, sines = math.exp(-decay), np.sin(angles / 2)
+        difference = np.empty(len(angles), complex)
+        difference.real = 2 * radius * sines**2 - math.expm1(-decay)
+        difference.imag = 2 * radius * sines * np.cos(angles / 2)
+        xi = 1 - difference
+        return difference * _quotient(self.numerator, self.denominator, xi), _quotient(
+            self.shifting, self.smoothing, xi
+        )
+
+
+def _quotient(above: Array, below: Array, xi: Array) -> Array:
+    upper, lower = (polynomial.polyval(xi, part) if len(part) > 1 else part[0] for part in (above, below))
+    return upper / lower if len(below) > 1 else upper * (1 / lower)
+
+
+def _circle(count: int) -> tuple[int, float]:
+    """Its number of points, and minus the logarithm of its radius."""
+    count = max(count, _FEWEST_WEIGHTS)
+    points = 2 * scipy.fft.next_fast_len(-(-_POINTS_PER_WEIGHT * count // 2), real=True)
+    return points, -math.log(_ROUNDING) / (points + count)
+
+
+def unchecked_weights(transform: Transform, h: float, count: int, method: Multistep) -> tuple[Array, float]:
+    """And about the largest error of any."""
+    points, decay = _circle(count)
+    require_memory(_BYTES_PER_POINT * points, f"{count} weights of a kernel", "ask for fewer")
+    values = np.empty(points // 2 + 1, complex)
+    for first in range(0, len(values), _POINTS_AT_ONCE):
+        own = values[first : first + _POINTS_AT_ONCE]
+        delta, shift = method.at(decay, 2 * np.pi / points * np.arange(first, first + len(own)))
+        np.multiply(transform(delta * (1 / h)), shift, out=own)
+    coefficients = scipy.fft.irfft(values, points, overwrite_x=True)
+    growth = np.exp(decay * np.arange(count))
+    return coefficients[:count] * growth, np.abs(coefficients[-_TAIL:]).max() * math.exp(decay * count)
+
+
+def _not_a_stable(scheme: Scheme) -> str:
+    return (
+        f"scheme={scheme!r} is not A-stable, so it reads the transform to the left of the imaginary axis, where a dead "
+        "time or a resonance makes this kernel's weights grow without bound; use fs.BDF(2) or fs.Trapezoidal()"
+    )
+
+
+def _leaves_half_plane(transform: Transform, h: float, count: int, method: Multistep) -> bool:
+    """Whether the scheme does. It is refused if the transform is much larger there."""
+    s = method.at(_circle(count)[1], np.linspace(0, np.pi, 257))[0] / h
+    left = s[s.real < 0]
+    if not len(left):
+        return False
+    try:
+        gain = np.abs(transform(left)).max() / np.abs(transform(s[0].real + 1j * left.imag)).max()
+    except ValueError:
+        gain = np.inf
+    if gain > _MOST_GAIN:
+        raise ValueError(_not_a_stable(method.scheme))
+    return True
+
+
+def quadrature_weights(transform: Transform, h: float, count: int, method: Multistep) -> Array:
+    with np.errstate(all="ignore"):
+        leaves_half_plane = _leaves_half_plane(transform, h, count, method)
+        weights, error = unchecked_weights(transform, h, count, method)
+        scale = np.abs(weights).max()
+        if not error <= _DOUBTFUL * scale:
+            late = np.abs(transform(np.array([_LATE_RATE / (h * count) + 0j])))[0]
+            scale = max(scale, _LATE_SHARE * late / count)
+    if error <= _DOUBTFUL * scale:
+        return weights
+    problem = (
+        f"the kernel's weights have a relative error of up to {error / scale:.0e}: its transform is noisy, or has a "
+        f"pole or a branch cut in Re s > 0, or the kernel grows faster than a span of {h * count:g} can hold"
+    )
+    if leaves_half_plane:
+        problem += f". Or else {_not_a_stable(method.scheme)}"
+    if not error <= _WRONG * scale:
+        raise ValueError(problem)
+    warn(problem, AccuracyWarning)
+    return weights
