@@ -37,7 +37,7 @@ def _agreement(team: Team, shared: Array) -> Callable[[], None]:
 def _keeps_its_sign(equation: Equation) -> bool:
     """Whether only f can take the solution across zero."""
     is_plain = equation.order <= 1 and equation.g is None and not equation.has_mass
-    return is_plain and equation.blocks[0].operator.is_positive
+    return is_plain and all(block.operator.is_positive for block in equation.blocks)
 
 
 def _adder(team: Team, sums: Array) -> Callable[[], None]:
@@ -129,7 +129,7 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
     pencil, kinds = stages.pencil, len(layout.fading)
     pencil.shifts = np.zeros((count // 2, kinds), complex)
     pencil.kinds, pencil.vectors = layout.kinds, np.zeros((count, stride))
-    sees_every_time = run.t_eval is None or control.dense_output or control.events or len(control.delays)
+    sees_every_time = control.sees_every_time(run)
     has_free_term = equation.g is not None
     step = Step(
         _step_tables(count, width, stride, levels, has_free_term),
@@ -148,7 +148,7 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
         control={
             "longest": _LONGEST_SHARE * span if control.max_step is None else min(control.max_step, span),
             "shortest": 1 / largest,
-            "horizon": SINGULAR_SHARE * span if sees_every_time else math.inf,
+            "horizon": min(layout.horizon, SINGULAR_SHARE * span if sees_every_time else math.inf),
         },
         newton={"needs_jacobian": True},
         absolute=run.start,

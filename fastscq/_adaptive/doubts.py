@@ -152,6 +152,7 @@ def warn_of_doubts(step: Step, equation: Equation, times: Array, values: Array) 
         )
     if doubts.has_outgrown:
         warn(
-            "the solution may be on a false branch: at this order, it grows in less time than doubles can resolve",
+            "the solution may be on a false branch: with this order or kernel, it grows in less time than doubles can "
+            "resolve",
             AccuracyWarning,
         )

@@ -13,12 +13,14 @@ from .._equations.equation import Equation
 from .._history.product import LANES
 from .._jit.frame import Carving, Hook
 from .._memory import modes
+from .._memory.exponentials import SPACING as KERNEL_SPACING
 from .._memory.modes import SHIFT
 from .._memory.operator import TimeOperator, mode_weights
 from .._support.checks import Array
 from .._support.ram import require_memory
 from .memory import DENSITY, ORDER, TERM_COLUMNS, Memory, work_on_share
 from .tableau import Tableau
+from .tables import TabulatedTerm, attach_tables
 
 _KERNEL_MARGIN = 1e-4  # the kernel's error adds up over a run, and an oscillation amplifies it
 _WIDEST_PANEL = 96
@@ -30,9 +32,8 @@ def padded(columns: int) -> int:
 
 
 @functools.lru_cache(maxsize=32)
-def _window(tolerance: float) -> tuple[modes.Lattice, Array]:
+def _window(tolerance: float, spacing: float) -> tuple[modes.Lattice, Array]:
     """The most rates that a step of one ulp can need, and the matrix that moves them."""
-    spacing = modes.spacing_for(tolerance)
     places = math.log(2**53 / modes.REACH / math.sqrt(tolerance)) / spacing
     lattice = modes.lattice(spacing, padded(modes.SLOW + 2 * SHIFT + math.ceil(places)))
     return lattice, np.ascontiguousarray(lattice.widening(SHIFT).T)
@@ -82,7 +83,9 @@ class Layout:
     def __init__(self, equation: Equation, tableau: Tableau, rtol: float) -> None:
         self._equation, self._tableau, self.width = equation, tableau, equation.derivatives.shape[1]
         self._tolerance = max(_KERNEL_MARGIN * rtol, 1e-15)
-        self._lattice, self._widening = _window(self._tolerance)
+        has_kernel = any(block.operator.weights for block in equation.blocks)
+        spacing = KERNEL_SPACING if has_kernel else modes.spacing_for(self._tolerance)
+        self._lattice, self._widening = _window(self._tolerance, spacing)
         self.levels, self._variants = math.ceil(equation.order), tableau.stages if equation.variable_order else 1
         # A product on one block may read a vector's length past its end.
         self.stride = 1 if self.width == 1 else padded(max(self.width, 1) + (LANES - 1) * (len(equation.blocks) > 1))
@@ -92,7 +95,9 @@ class Layout:
         self._terms: list[tuple[int, float, float]] = []  # (row of weights, order on its level, coefficient)
         self._sums: list[tuple[int, int]] = []
         self._panels: list[tuple[int, int, int]] = []
-        self._identity = 0.0
+        self._identities: list[float] = []
+        self._tabulated: list[TabulatedTerm] = []
+        self.horizon = math.inf
         known: dict[TimeOperator, tuple[int, range]] = {}
         for block in equation.blocks:
             entry = known.get(block.operator)
@@ -111,10 +116,13 @@ class Layout:
     def _add_sums(self, kind: int, operator: TimeOperator) -> range:
         first = len(self._sums)
         self.fading.append(operator.fading)
-        self._identity = operator.identity
+        self._identities.append(operator.identity)
+        self.horizon = min(self.horizon, operator.horizon)
         for level, fraction, coefficient in operator.mode_sums():
             if self._sums[-1:] != [(kind, level)]:
                 self._sums.append((kind, level))
+            if operator.weights:
+                self._tabulated.append(TabulatedTerm(len(self._terms), operator.weights, level))
             rows = range((len(self._sums) - 1) * self._variants, len(self._sums) * self._variants)
             self._terms += [(row, fraction, coefficient) for row in rows]
         return range(first, len(self._sums))
@@ -122,7 +130,7 @@ class Layout:
     def new_memory(self, threads: int) -> Memory:
         stages, sums, is_variable = self._tableau.stages, len(self._sums), self._equation.variable_order is not None
         fractions = [order % 1 for _, order, _ in self._terms]
-        highest = 1.0 if is_variable else max(fractions)
+        highest = 1.0 if is_variable or self._tabulated else max(fractions)
         terms, powers = _term_tables(self._lattice, tuple(self._terms))
         capacity = self._lattice.count if highest else 0
         values = capacity * self.mode_columns + _TABLES_OF_A_STEP * stages * self.levels * self.stride
@@ -132,7 +140,7 @@ class Layout:
             "use fewer unknowns or a larger rtol, or spread a diffusion problem over machines with comm",
         )
         panels = len(self._panels), self._panel_width, threads
-        return Memory(
+        memory = Memory(
             _work_tables(stages, capacity, sums, self._variants, len(self.fading), self.levels, self.stride, panels),
             tableau=self._tableau,
             rates=self._lattice.rates[:capacity],
@@ -144,8 +152,13 @@ class Layout:
             powers=powers.copy() if is_variable else powers if capacity else np.zeros((len(terms), 0)),
             sums=np.array(self._sums),
             panels=np.array(self._panels, np.int64).reshape(-1, 3),
-            identity=self._identity,
+            identities=np.array(self._identities),
         )
+        if any(self._identities):
+            memory.column_identities = memory.identities[self.kinds]
+        if self._tabulated:
+            attach_tables(memory, self._tabulated)
+        return memory
 
     def order_reader(self, frame: Memory, times: Array, fading: Array) -> Callable[[], None]:
         """A hook that gives each stage the weights of the order at its time."""

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .._history.product import LANES, OVERWRITE
-from .._jit.frame import Frame, Hook
+from .._jit.frame import Frame, Hook, is_set, run
 from .._jit.kernel import kernel
 from .._jit.native import data_address, fma, larger, smaller
 from .._jit.views import ComplexTable, Floats, IntegerTable, Table, as_complex
@@ -20,7 +20,7 @@ from .tableau import Tableau, multiply
 
 _DRIFT = 2.0**-46  # 64 ulps, which ordinary rounding takes many thousands of steps to reach
 # The columns of `terms`. Those after DENSITY are for the current unit.
-SUM, ORDER, COEFFICIENT, DENSITY, _ON_LAST, _ON_SLOPE, TERM_COLUMNS = range(7)
+SUM, ORDER, COEFFICIENT, DENSITY, ON_LAST, ON_SLOPE, TERM_COLUMNS = range(7)
 KIND, LEVEL = range(2)  # the columns of `sums`
 _OF_SUM, _FIRST, _COUNT = range(3)  # the columns of `panels`
 
@@ -38,7 +38,8 @@ class Memory(Frame):
     powers: Table
     sums: IntegerTable
     panels: IntegerTable
-    identity: float  # the coefficient of y itself
+    identities: Floats  # the coefficient of y itself, for each kind
+    column_identities: Floats  # the same for each column; empty if all are 0
     # The state.
     modes: Table  # len(rates) rows for each panel
     unit: float
@@ -58,6 +59,14 @@ class Memory(Frame):
     recalling: Table  # len(rates) rows for each sum
     decays: Table
     shifts: ComplexTable  # the operator's eigenvalues, as a pencil takes them
+    # For kernels.
+    tables: Table
+    tabulated: IntegerTable  # for each table: its term, and the place of its first rate on the lattice
+    floor: float  # the tables are those for a `needed` between it and the next
+    top: float
+    needed: float
+    look_up: Hook
+    load_tables: Hook
     # The step's own tables.
     increments: Table
     past: Table
@@ -108,8 +117,8 @@ def _weigh(memory: Memory) -> None:
         factor = scale * term[DENSITY]
         for j in range(len(powers)):
             weights[j] = fma(factor, powers[j], weights[j])
-        term[_ON_LAST] = factor / math.expm1((1 + gap) * memory.spacing)
-        term[_ON_SLOPE] = factor / math.expm1(gap * memory.spacing) - term[_ON_LAST] if gap else term[COEFFICIENT]
+        term[ON_LAST] = factor / math.expm1((1 + gap) * memory.spacing)
+        term[ON_SLOPE] = factor / math.expm1(gap * memory.spacing) - term[ON_LAST] if gap else term[COEFFICIENT]
 
 
 @kernel(inner=True)
@@ -180,6 +189,9 @@ def prepare(memory: Memory, t: float, h: float) -> None:
     if len(memory.rates):
         if t == 0:
             memory.unit, memory.last_step, memory.is_weighed = REACH / h, h, False
+            if is_set(memory.look_up):  # a kernel's rates are fixed
+                shift = SHIFT * memory.spacing
+                memory.unit = math.exp(shift * math.floor(math.log(memory.unit) / shift))
         while (t + h) * memory.unit > REACH * (1 + 1e-9):
             _widen(memory)
             memory.is_weighed = False
@@ -195,17 +207,18 @@ def prepare(memory: Memory, t: float, h: float) -> None:
         _weigh(memory)
     memory.is_weighed, memory.step, memory.count = True, h, count
     _tabulate_modes(memory)
+    run(memory.look_up)
     shifts, on_last, on_slope = memory.shifts.flat, 0.0, 0.0
     for entry in range(len(shifts)):
-        shifts[entry] = memory.identity
+        shifts[entry] = memory.identities[entry % len(memory.identities)]
     for number in range(len(memory.terms)):
         term = memory.terms[number]
         last_power = memory.powers[number, count - 1] if count else 0.0
-        on_last += term[_ON_LAST] * last_power
+        on_last += term[ON_LAST] * last_power
         if term[ORDER] < 1:
-            on_slope += term[_ON_SLOPE] * (last_power / memory.rates[count - 1] / memory.unit)
+            on_slope += term[ON_SLOPE] * (last_power / memory.rates[count - 1] / memory.unit)
         else:
-            on_slope += term[_ON_SLOPE]
+            on_slope += term[ON_SLOPE]
         if number + 1 == len(memory.terms) or memory.terms[number + 1, SUM] != term[SUM]:
             _tabulate_sum(memory, int(term[SUM]), on_last, on_slope)
             on_last = on_slope = 0.0

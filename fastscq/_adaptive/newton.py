@@ -80,10 +80,11 @@ def set_weights(step: Step) -> None:
 
 @kernel(inner=True)
 def set_operator(step: Step) -> None:
-    operated, past, states = step.stages.operated.flat, step.memory.past.flat, step.stages.states.flat
-    identity = step.memory.identity
-    for entry in range(len(operated)):
-        operated[entry] = fma(identity, states[entry], past[entry])
+    operated, identities = step.stages.operated, step.memory.column_identities
+    copy(operated.flat, step.memory.past.flat)
+    for k in range(len(operated)):
+        for i in range(len(identities)):
+            operated[k, i] = fma(identities[i], step.stages.states[k, i], operated[k, i])
     operate(step.memory, step.stages.operated)
 
 
@@ -252,13 +253,17 @@ def _apply_last(step: Step, size: float, rate: float, is_first: bool) -> bool:
 def _is_outgrown(step: Step) -> bool:
     """Whether a mode may grow so fast that the step would damp it, and find a false root.
 
-    A step that cannot be shorter goes on. It leaves a doubt if an unknown grows on its own by more than the shift.
+    A step goes on if it cannot be shorter, or if its shift would be no larger for that, as where y jumps. It leaves a
+    doubt if an unknown grows on its own by more than the shift.
     """
-    pencil, least_shift = step.stages.pencil, np.inf
+    pencil, least_shift, least_rising = step.stages.pencil, np.inf, np.inf
     for kind in range(len(step.fading)):
-        least_shift = smaller(least_shift, size_of(step.memory.shifts[0, kind]))
-    if step.h > step.least:
-        return agreed(step, pencil.most_growth / least_shift) > _MOST_GROWTH
+        shift = size_of(step.memory.shifts[0, kind])
+        least_shift = smaller(least_shift, shift)
+        if step.h > step.least and not (step.fading[kind] == 1 and step.h < step.control.horizon):
+            least_rising = smaller(least_rising, shift)
+    if agreed(step, pencil.most_growth / least_rising) > _MOST_GROWTH:
+        return True
     step.doubts.has_outgrown |= agreed(step, pencil.own_growth / least_shift) > 1
     return False
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._equations.equation import Equation
 from .._equations.event import Event, checked_events
 from .._memory.blocks import per_component
-from .._run.options import RunOptions, checked_flag
+from .._run.options import RunOptions
 from .._support import checks
 from .._support.checks import Array
 from .step import EPSILON
@@ -26,6 +26,10 @@ class Control(NamedTuple):
     events: list[Event] | None
     delays: Array
     past: Any
+
+    def sees_every_time(self, run: RunOptions) -> bool:
+        """Whether any time may be an output, or is read by an event or a delay."""
+        return bool(run.t_eval is None or self.dense_output or self.events or len(self.delays))
 
     @classmethod
     def checked(
@@ -61,7 +65,7 @@ class Control(NamedTuple):
         if breakpoints is not None and not (isinstance(breakpoints, tuple) and not breakpoints):
             stops = np.unique(checks.real_vector("breakpoints", breakpoints))
             stops = stops[(stops > run.start) & (stops < run.end)]
-        dense = checked_flag("dense_output", dense_output)
+        dense = checks.flag("dense_output", dense_output)
         return cls(
             relative, atol, max_step, stops, dense, None if events is None else checked_events(events), delays, past
         )

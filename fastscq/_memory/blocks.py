@@ -8,11 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
+from .._support.checks import Array
+from .kernel import Kernel, fits_of
 from .multiterm import MultiTerm
 from .operator import TimeOperator
 from .orders import Orders
+from .tabulated import Tabulated
+from .verified import Job
 
-Alpha: TypeAlias = ArrayLike | MultiTerm | Callable[[float], ArrayLike]
+Operator: TypeAlias = float | MultiTerm | Kernel
+Alpha: TypeAlias = ArrayLike | Operator | Sequence[Operator] | Callable[[float], ArrayLike]
+
+KERNELS = "alpha (its kernel)"
 
 
 class Block(NamedTuple):
@@ -22,12 +29,60 @@ class Block(NamedTuple):
     components: range
 
 
-def component_blocks(alpha: Any, shape: tuple[int, ...], size: int) -> list[Block]:
-    """For one order, a `MultiTerm`, or an order for each of the components of a state of this shape and size."""
-    if isinstance(alpha, MultiTerm):
-        return [Block(Orders.of(alpha), range(size))]
+def kernel_operator(kernel: Kernel, job: Job | None, is_volterra: bool = False) -> TimeOperator:
+    """`job` is None for equal steps."""
+    if job is None:
+        raise ValueError(
+            "a Kernel needs error control, but steps is given; leave steps out, and give rtol and t_eval instead. For "
+            "equal steps of your own, use kernel.weights(h, n) or an UnevenHistory"
+        )
+    return Tabulated(fits_of(kernel), is_volterra, job)
+
+
+def _has_operators(alpha: Any) -> bool:
+    is_list = isinstance(alpha, list | tuple) or (isinstance(alpha, np.ndarray) and alpha.dtype == object)
+    return isinstance(alpha, MultiTerm | Kernel) or (is_list and any(map(_has_operators, alpha)))
+
+
+def _operator_of(entry: Any, job: Job | None, is_volterra: bool) -> TimeOperator:
+    if isinstance(entry, Kernel):
+        return kernel_operator(entry, job, is_volterra)
+    if isinstance(entry, MultiTerm):
+        if is_volterra:
+            raise TypeError(
+                "alpha is the order of one integral here, so it cannot be a MultiTerm; use solve_fde for a sum of "
+                "derivatives, and a Kernel such as fs.Kernel(lambda s: s**-0.5 + 2 * s**-0.8) for a sum of integrals"
+            )
+        return Orders.of(entry)
+    return component_blocks(checks.real("each entry of alpha", entry), (), 1, job)[0].operator
+
+
+def _mixed_blocks(alpha: Any, shape: tuple[int, ...], size: int, job: Job | None, is_volterra: bool) -> list[Block]:
+    given = np.array(alpha, object)
+    if given.size == 1:
+        return [Block(_operator_of(given.item(), job, is_volterra), range(size))]
+    entries = _spread(given, shape).ravel().tolist()
+    if len(entries) != size:
+        raise ValueError(f"alpha must be one operator, or one for each of the {size} components, got {len(entries)}")
+    blocks: list[Block] = []
+    made: dict[int, TimeOperator] = {}
+    for number, entry in enumerate(entries):
+        if id(entry) not in made:
+            made[id(entry)] = _operator_of(entry, job, is_volterra)
+        operator = made[id(entry)]
+        first = blocks.pop().components.start if blocks and blocks[-1].operator == operator else number
+        blocks.append(Block(operator, range(first, number + 1)))
+    return blocks
+
+
+def component_blocks(
+    alpha: Any, shape: tuple[int, ...], size: int, job: Job | None, is_volterra: bool = False
+) -> list[Block]:
+    """For an order, a `MultiTerm` or a `Kernel`, or one for each component of a state of this shape and size."""
     if isinstance(alpha, float) and 0 < alpha <= checks.MAX_ORDER:
         return [Block(Orders.of(float(alpha)), range(size))]
+    if _has_operators(alpha):
+        return _mixed_blocks(alpha, shape, size, job, is_volterra)
     orders = checks.real_vector("alpha", per_component("alpha", alpha, shape))
     if len(orders) not in (1, size):
         raise ValueError(
@@ -40,14 +95,22 @@ def component_blocks(alpha: Any, shape: tuple[int, ...], size: int) -> list[Bloc
     return [Block(Orders.of(float(orders[first])), range(first, end)) for first, end in itertools.pairwise(edges)]
 
 
+def _spread(values: Array, shape: tuple[int, ...]) -> Array:
+    lengths = zip(values.shape[::-1], shape[::-1], strict=False)
+    if len(shape) > 1 and 0 < values.ndim <= len(shape) and all(length in (1, wanted) for length, wanted in lengths):
+        return np.broadcast_to(values, shape).ravel()
+    return values
+
+
 def per_component(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     """Numbers that broadcast against a state with several axes, flattened as it is. Others stay as they are."""
-    if len(shape) > 1:
-        values = checks.numeric(name, value)
-        lengths = zip(values.shape[::-1], shape[::-1], strict=False)
-        if 0 < values.ndim <= len(shape) and all(length in (1, wanted) for length, wanted in lengths):
-            return np.broadcast_to(values, shape).ravel()
-    return value
+    return _spread(checks.numeric(name, value), shape) if len(shape) > 1 else value
+
+
+def kernels_in(blocks: Sequence[Block]) -> dict[str, Array]:
+    """What a checkpoint knows them by, beyond their places."""
+    prints = [block.operator.weights.formula.fingerprint() for block in blocks if block.operator.weights]
+    return {KERNELS: np.array(prints)} if prints else {}
 
 
 def highest_order(blocks: Sequence[Block]) -> float:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from .._support.checks import Array
 from .modes import Lattice
+from .verified import VerifiedWeights
 
 _LEAST_DAMPING = 0.05  # with less, an error takes hundreds of steps to fade
 
@@ -23,6 +24,8 @@ class TimeOperator:
     order: float  # the highest
     lowest_order: float  # that it is taken to have: a kink of f comes back in y smoother by so much
     identity = 0.0  # the coefficient of y itself
+    horizon = math.inf  # an error fades as `fading` says only within this time
+    weights: VerifiedWeights | None = None  # those of a kernel, which its sums only hold places for
     is_positive = True  # up to order 1, only f can then take y across zero
 
     @property

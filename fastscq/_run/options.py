@@ -22,12 +22,6 @@ def _checked_times(t_eval: Any, start: float, end: float) -> Array:
     return times
 
 
-def checked_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, got {checks.shown(value)}")
-    return bool(value)
-
-
 class RunOptions(NamedTuple):
     start: float
     end: float
@@ -47,4 +41,4 @@ class RunOptions(NamedTuple):
         path = None if checkpoint is None else checks.path("checkpoint", checkpoint)
         if path is not None:
             files.require_writable(path)
-        return cls(start, end, times, checked_flag("progress", progress), path, seconds)
+        return cls(start, end, times, checks.flag("progress", progress), path, seconds)

@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+from .._adaptive.estimate import SINGULAR_SHARE
 from .._adaptive.settings import Control
 from .._equal.settings import Settings
+from .._memory.verified import Job
 from .._rules.schemes import DEFAULT_SCHEME
 from .._run.options import RunOptions
 from .._support import checks
@@ -48,6 +50,19 @@ def require_one_kind(call: str, steps: Any, **arguments: Any) -> None:
         f"{names} {need}. For error control, call {call}{_listed(controlled or {'rtol': float(RTOL)})}); "
         f"for equal steps, call {call}{_listed({'steps': steps or 1000} | equal)})"
     )
+
+
+def kernel_job(run: RunOptions, method: Settings | Control) -> Job | None:
+    """What a kernel's fit must be good for. Equal steps take no kernel."""
+    if isinstance(method, Settings):
+        return None
+    span = earliest = run.end - run.start
+    if method.sees_every_time(run):
+        earliest *= SINGULAR_SHARE
+    if run.t_eval is not None:
+        first = run.t_eval[run.t_eval.searchsorted(run.start, "right") :][:1].tolist()
+        earliest = min([earliest, *(time - run.start for time in first)])
+    return Job(span, earliest, method.rtol, "rtol", is_solved=True)
 
 
 def trial_times(run: RunOptions, method: Settings | Control) -> tuple[float, float]:

@@ -15,6 +15,8 @@ from .._equal.integrator import EqualIntegrator
 from .._equal.settings import Settings
 from .._equations.diffusion.equation import DiffusionEquation
 from .._equations.event import Events
+from .._memory.blocks import kernel_operator
+from .._memory.kernel import Kernel, fits_of
 from .._memory.multiterm import MultiTerm
 from .._memory.orders import Orders
 from .._rules.scheme import Scheme, describe
@@ -27,16 +29,18 @@ from .._spaces.space import Space, team_of_space
 from .._support import checks
 from .._support.checks import Array
 from .._support.team import Team
-from .choice import ATOL, AUTO, RTOL, TOL, Correction, require_one_kind, trial_times
+from .choice import ATOL, AUTO, RTOL, TOL, Correction, kernel_job, require_one_kind, trial_times
 
 Profile: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
 
-_SAME_ORDER = 1e-12  # two ways to write one function may round differently
+_SAME_ORDER, _SAME_DIGITS = 1e-12, 6  # two ways to write one function may round differently
 
 
 def _order_by_value(alpha: Any) -> Any:
     if callable(alpha):
         return "a function"
+    if isinstance(alpha, Kernel):
+        return ["a kernel", *fits_of(alpha).formula.fingerprint().round(_SAME_DIGITS).tolist()]
     return Orders.of(alpha if isinstance(alpha, MultiTerm) else checks.real("alpha", alpha)).described()
 
 
@@ -86,7 +90,7 @@ def _shared_order(team: Team, alpha: Callable[[float], float]) -> Callable[[floa
 
 def solve_diffusion(
     space: Space,
-    alpha: float | MultiTerm | Callable[[float], float],
+    alpha: float | MultiTerm | Kernel | Callable[[float], float],
     t_span: ArrayLike,
     u0: Profile,
     *,
@@ -122,9 +126,9 @@ def solve_diffusion(
     Parameters
     ----------
     space : FEM1D or Matrices
-    alpha : float, MultiTerm or callable
+    alpha : float, MultiTerm, Kernel or callable
         Between 0 and 2. The highest order of a MultiTerm may be 2 itself. Under error control it may be a function of
-        t with values in (0, 1].
+        t with values in (0, 1], or a kernel k for k * u_t.
     t_span : (float, float)
     u0 : function of x, vector or number
         A function is projected in L2. At a Dirichlet end, the boundary value replaces it.
@@ -177,9 +181,10 @@ def solve_diffusion(
             _require_one_problem(team, run, method, alpha, nonlinear)
             if callable(alpha):
                 alpha = _shared_order(team, alpha)
+        operator = kernel_operator(alpha, kernel_job(run, method)) if isinstance(alpha, Kernel) else alpha
         first_time = trial_times(run, method)[0]
         equation = DiffusionEquation(
-            run.start, first_time, space, alpha, u0, source, nonlinear, initial_derivatives, workers, mobility
+            run.start, first_time, space, operator, u0, source, nonlinear, initial_derivatives, workers, mobility
         )
         if isinstance(method, Control):
             equation.lift_boundary()

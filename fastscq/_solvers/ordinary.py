@@ -21,7 +21,7 @@ from .._equations.event import Events
 from .._equations.ordinary.equation import Functions, OrdinaryEquation, checked_state
 from .._jit.callback import checked_result
 from .._memory.blocks import Alpha, component_blocks, highest_order
-from .._memory.multiterm import MultiTerm
+from .._memory.kernel import Kernel
 from .._memory.varying import VariableOrder
 from .._rules.scheme import Scheme
 from .._rules.schemes import DEFAULT_SCHEME
@@ -30,7 +30,7 @@ from .._run.run import solve
 from .._run.solution import Solution
 from .._support import checks
 from .._support.checks import Array
-from .choice import ATOL, AUTO, RTOL, TOL, Correction, require_one_kind, trial_times
+from .choice import ATOL, AUTO, RTOL, TOL, Correction, kernel_job, require_one_kind, trial_times
 
 Matrix: TypeAlias = ArrayLike | sparray | spmatrix
 
@@ -104,9 +104,10 @@ def solve_fde(
     ----------
     f : callable
         Returns a number, tuple, list or array shaped like y. With a `numba.njit` function the whole loop runs compiled.
-    alpha : float, sequence of float, MultiTerm or callable
-        A positive order, one for each component, or a sum of derivatives. Under error control it may be a function of
-        t with values in (0, 1]: Caputo's derivative with the order frozen at the current time.
+    alpha : float, MultiTerm, Kernel, a list of them, or callable
+        A positive order, a sum of derivatives, or a kernel k for k * y'; or one of those for each component. It may be
+        a function of t with values in (0, 1]: Caputo's derivative with the order frozen at the current time. That and a
+        kernel need error control.
     t_span : (float, float)
         (t0, t1). The derivative's memory starts at t0.
     y0 : number or array
@@ -189,7 +190,7 @@ def solve_fde(
     if callable(alpha):
         orders: Any = VariableOrder(alpha, initial.shape, initial.size, times[0])
     else:
-        orders = component_blocks(alpha, initial.shape, initial.size)
+        orders = component_blocks(alpha, initial.shape, initial.size, kernel_job(run, method))
     data = _initial_data(initial, initial_derivatives, 1.0 if callable(alpha) else highest_order(orders))
     functions = Functions(f, jac, jac_sparsity, args)
     equation = OrdinaryEquation("solve_fde", times, orders, data, functions, mass=mass, lags=len(lags))
@@ -199,7 +200,7 @@ def solve_fde(
 def solve_volterra(
     f: Callable[..., ArrayLike],
     g: Callable[[float], ArrayLike] | ArrayLike,
-    alpha: ArrayLike,
+    alpha: ArrayLike | Kernel | Sequence[float | Kernel],
     t_span: ArrayLike,
     *,
     jac: Callable[..., Matrix] | Matrix | None = None,
@@ -227,8 +228,8 @@ def solve_volterra(
     g : callable, number or array
         The free term `g(t)`, or a constant. It gives the state its shape. Under error control it may be singular at
         t0, like (t - t0)^-0.7. The output at t0 is then g(t0) as it is: infinite, or NaN if g raises there.
-    alpha : float or sequence of float
-        A positive order, or one for each component.
+    alpha : float, Kernel, or a list of them
+        A positive order, or under error control a kernel k for y = g + k * f; or one of those for each component.
     f, t_span, jac, jac_sparsity, args, t_eval, progress, checkpoint, checkpoint_seconds
         As for `solve_fde`.
     rtol, atol, max_step, breakpoints, dense_output
@@ -256,15 +257,16 @@ def solve_volterra(
         method = Control.checked(run, rtol, atol, max_step, breakpoints, dense_output)
     else:
         method = Settings.checked(run, steps, scheme, correction, history, tol)
-    if isinstance(alpha, MultiTerm) or callable(alpha):
+    if callable(alpha):
         raise TypeError(
-            "alpha is the order of one integral here, so it cannot be a MultiTerm or a function; "
-            "use solve_fde for sums of derivatives and for orders that vary"
+            "alpha is the order of one integral here, so it cannot be a function; use solve_fde for an order that "
+            "varies, and fs.Kernel.from_time(k) for a kernel k(t)"
         )
     times = trial_times(run, method)
     initial = _free_term_at_start(g, run.start, times[0]) if callable(g) else checked_state("g", g)
     if steps is not None and not np.isfinite(initial).all():
         raise ValueError("g is not finite at t0, where equal steps need its value; leave steps out, for error control")
-    blocks, functions = component_blocks(alpha, initial.shape, initial.size), Functions(f, jac, jac_sparsity, args)
+    blocks = component_blocks(alpha, initial.shape, initial.size, kernel_job(run, method), is_volterra=True)
+    functions = Functions(f, jac, jac_sparsity, args)
     equation = OrdinaryEquation("solve_volterra", times, blocks, [initial], functions, g if callable(g) else None)
     return _solved(equation, method, "integral", run)

@@ -74,6 +74,7 @@ def variants(comm, method):
         "own": extra if method == "equal" else {"events": half_is_left, "dense_output": True},
     }
     if method == "controlled":
+        changes["kernel"] = {"alpha": fs.Kernel(lambda s: (s + 2) ** -0.4)}
         changes["schedule"] = {"source": lambda t: 50.0 * (X[own] > 0.9) * (t % 0.4 < 0.02), "t_eval": [0.9]}
     return {name: solve(comm, method, **change) for name, change in changes.items()}
 
@@ -211,6 +212,7 @@ def differences(comm):
         ("equal", "nonlinear", np.sin, None),
         ("controlled", "alpha", 0.5, lambda t: 0.5),
         ("controlled", "alpha", lambda t: 0.5, lambda t: 0.5 + 0.1 * (t > 1e-3)),
+        ("controlled", "alpha", fs.Kernel(lambda s: s**-0.5), fs.Kernel(lambda s: s**-0.6)),
         ("controlled", "rtol", 1e-3, 1e-4),
         ("controlled", "max_step", 0.1, 0.2),
         ("controlled", "breakpoints", np.linspace(0, 1, 2000), np.delete(np.linspace(0, 1, 2000), 1000)),

@@ -58,7 +58,7 @@ def _stored_form(checkpoint: str | None) -> str | None:
 
 
 def chosen_form(form: Any, scheme: Scheme, blocks: Sequence[Block], checkpoint: str | None) -> str:
-    is_sum = constant_orders(blocks[0]).is_sum
+    is_sum = any(constant_orders(block).is_sum for block in blocks)
     orders = frozenset(block.operator.order for block in blocks)
     if form is None:
         if is_sum:

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..._linear.pattern import rough_vector
 from ..._linear.pencil import Pencil
-from ..._memory.blocks import Block
+from ..._memory.blocks import KERNELS, Block, kernels_in
 from ..._memory.multiterm import MultiTerm
+from ..._memory.operator import TimeOperator
 from ..._memory.orders import Orders
 from ..._memory.varying import VariableOrder
 from ..._spaces.fem1d import given_values
@@ -32,7 +33,9 @@ _MOST_DEFAULT_WORKERS = 8  # the history is soon bound by memory
 _MOST_WORKERS = 1024  # more are a mistake
 
 
-def _checked_operator(alpha: Any) -> Orders:
+def _checked_operator(alpha: Any) -> TimeOperator:
+    if isinstance(alpha, TimeOperator):
+        return alpha
     is_sum = isinstance(alpha, MultiTerm)
     operator = Orders.of(alpha if is_sum else checks.real("alpha", alpha))
     if not 0 < operator.order <= 2 or (operator.order == 2 and not is_sum):
@@ -57,6 +60,7 @@ class DiffusionEquation(Equation):
     solver = "solve_diffusion"
     _data_size = 0.0  # the largest initial or boundary value
     computed = (
+        KERNELS,
         "u0",
         "initial_derivatives",
         "space (its mass)",
@@ -208,6 +212,7 @@ class DiffusionEquation(Equation):
             "space (its stiffness)": stiffness,
             "space (its nodes)": self.positions,
             "source or boundary loads": terms.loads.vectors,
+            **kernels_in(self.blocks),
         }
         if forms.plain_mass is not forms.mass:
             identity["space (its capacity)"] = terms.times_plain_mass(probe)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._jit.callback import Callback, checked_result
 from ..._linear.pattern import Pattern, in_pairs, rough_vector
-from ..._memory.blocks import Block, highest_order
+from ..._memory.blocks import KERNELS, Block, highest_order, kernels_in
 from ..._memory.varying import VariableOrder
 from ..._support import checks
 from ..._support.checks import Array
@@ -89,7 +89,7 @@ class OrdinaryEquation(Equation):
     exist. With `lags`, f also takes so many earlier states.
     """
 
-    computed = ("mass",)
+    computed = ("mass", KERNELS)
 
     def __init__(
         self,
@@ -182,6 +182,7 @@ class OrdinaryEquation(Equation):
             "initial_derivatives": self.derivatives[1:],
             "jac": "given" if self.linearisation.is_given else None,
             **mass,
+            **kernels_in(self.blocks),
             **_flattened(self.args, "args"),
         }
 
