@@ -21,6 +21,7 @@ from .._history.history import History
 from .._history.methods import METHODS
 from .._history.uneven import UnevenHistory
 from .._jit.cache import cache_folder
+from .._memory.kernel import Kernel
 from .._operators.sampled import derivative, integral
 from .._rules.schemes import BDF, NewtonGregory
 from .._solvers.diffusion import solve_diffusion
@@ -54,6 +55,12 @@ def _histories() -> None:
                 history.push(value + 0 * history.past())
         uneven = UnevenHistory(0.5, (0, 1), value)
         uneven.push(0.5, uneven.past(0.5) + uneven.weight(0.5))
+
+
+def _kernels() -> None:
+    kernel = Kernel(lambda s: (s + 1) ** -0.5)
+    UnevenHistory(kernel, (0, 1), 0.0).weight(0.5)
+    solve_fde(lambda t, y: -y, kernel, (0, 1), 1.0)
 
 
 def _patterns(size: int) -> Iterator[Any]:
@@ -110,7 +117,13 @@ def run(options: argparse.Namespace) -> None:
     folder = cache_folder()
     if folder is None:
         raise OSError("no folder for the kernel cache can be written; set NUMBA_CACHE_DIR to one that can")
-    parts = {"operators": _operators, "histories": _histories, "ordinary equations": _ordinary, "diffusion": _diffusion}
+    parts = {
+        "operators": _operators,
+        "histories": _histories,
+        "ordinary equations": _ordinary,
+        "diffusion": _diffusion,
+        "kernels": _kernels,
+    }
     for name, exercise in parts.items():
         began = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -13,18 +13,24 @@ from numpy.typing import ArrayLike
 from .._jit.frame import Hook
 from .._jit.handle import Handle, Slot
 from .._memory import modes
+from .._memory.kernel import Kernel, fits_of
+from .._memory.verified import Job
 from .._support import checks, files
 from .._support.checks import Array
 from . import uneven_compiled as compiled
 from . import uneven_step
 from .uneven_compiled import Track, UnevenHistoryType
+from .uneven_weights import KernelWeights, ModeWeights, OrderWeights
 
 _KIND = "uneven history"
 _FIRST_SHORTEST = 1e-15  # of the span: a shorter step takes more memory, and is possible only close to t = 0
+_USUAL_SHORTEST = 1e-6  # of the span: the rounding of a kernel's formula is warned of if it shows in such a step
 _OVERSHOOT = 1e-6  # of the span: summed steps may pass its end by this much, and the modes still hold
 
 
-def _checked_order(alpha: Any) -> float:
+def _checked_order(alpha: Any, derivative: bool = False) -> float:
+    if derivative:
+        raise ValueError("derivative=True is for a Kernel; for Caputo's derivative of an order, give a negative alpha")
     order = checks.real("alpha", alpha)
     if not 0 < abs(order) <= 1:
         raise ValueError(
@@ -34,10 +40,20 @@ def _checked_order(alpha: Any) -> float:
     return order
 
 
-def _grow(reference: "weakref.ref[Track]") -> None:
+def _grow(reference: "weakref.ref[Track]", weights: ModeWeights) -> None:
     track = reference()
     assert track is not None
-    uneven_step.make_room(track.step, track.length)
+    uneven_step.make_room(track.step, weights, track.length)
+
+
+def _length_of(t_span: tuple[float, float]) -> float:
+    if t_span[1] - t_span[0] == math.inf:
+        raise ValueError(f"t_span={t_span} is longer than a float can hold; rescale time")
+    return t_span[1] - t_span[0]
+
+
+def _job(t_span: tuple[float, float], tol: float) -> Job:
+    return Job(_length_of(t_span), _USUAL_SHORTEST * _length_of(t_span), tol, "tol", is_solved=False)
 
 
 class UnevenHistory(Handle):
@@ -50,12 +66,15 @@ class UnevenHistory(Handle):
 
     Parameters
     ----------
-    alpha : float
-        In (0, 1] for I^alpha, or in [-1, 0) for Caputo's derivative of order -alpha.
+    alpha : float or Kernel
+        In (0, 1] for I^alpha, or in [-1, 0) for Caputo's derivative of order -alpha. A kernel k gives k * u; a saved
+        history holds its fit, and not its function.
     t_span : (float, float)
         The time of `u0`, and a time that no step will pass. A generous end costs little.
     u0 : array_like
         The first value, which sets the shape of all, and whether they are complex.
+    derivative : bool
+        With a kernel, give k * u' instead.
     tol : float
         The relative error allowed in the kernel.
 
@@ -67,27 +86,36 @@ class UnevenHistory(Handle):
     8.0
     """
 
-    def __init__(self, alpha: float, t_span: ArrayLike, u0: ArrayLike, *, tol: float = 1e-12) -> None:
-        self._configure(alpha, t_span, u0, tol, modes.spacing_for(checks.tolerance(tol)))
+    def __init__(
+        self, alpha: float | Kernel, t_span: ArrayLike, u0: ArrayLike, derivative: bool = False, *, tol: float = 1e-12
+    ) -> None:
+        span, tolerance = checks.time_span(t_span), checks.tolerance(tol)
+        is_derivative = checks.flag("derivative", derivative)
+        weights: ModeWeights
+        if isinstance(alpha, Kernel):
+            weights = KernelWeights(fits_of(alpha), is_derivative, _job(span, tolerance))
+        else:
+            order = _checked_order(alpha, is_derivative)
+            weights = OrderWeights(order, _length_of(span), tolerance, modes.spacing_for(tolerance))
+        self._configure(weights, span, u0, tolerance)
 
-    def _configure(self, alpha: Any, t_span: Any, u0: Any, tol: Any, spacing: float) -> None:
-        order, first = _checked_order(alpha), checks.array("u0", u0)
+    def _configure(self, weights: ModeWeights, t_span: tuple[float, float], u0: Any, tol: float) -> None:
+        first, (start, end) = checks.array("u0", u0), t_span
         if not first.size:
             raise ValueError(f"u0 must hold at least one number, got shape {first.shape}")
-        self._span, self._tol = checks.time_span(t_span), checks.tolerance(tol)
-        start, end = self._span
-        span, self._slot = end - start, Slot(first.shape, first.dtype.kind == "c")
-        if span == math.inf:
-            raise ValueError(f"t_span={self._span} is longer than a float can hold; rescale time")
+        self._weights, self._span, self._tol = weights, t_span, tol
+        self._slot = Slot(first.shape, first.dtype.kind == "c")
         self._slot.value[...] = first
-        floats, degree = self._slot.floats, int(order > 0)
-        self._step = uneven_step.new_step(order, span, self._tol, spacing, len(floats), degree, _FIRST_SHORTEST)
+        floats = self._slot.floats
+        self._step = uneven_step.new_step(weights, len(floats), int(weights.alpha > 0), _FIRST_SHORTEST)
         track = self._track = Track(step=self._step, t=start, count=1, value=floats, newest=floats.copy())
-        track.latest = min(end + _OVERSHOOT * span, np.finfo(float).max)
-        track.unit, track.factor = uneven_step.unit_of_sums(self._step), 1 / math.gamma(2 + order)
+        track.latest = min(end + _OVERSHOOT * (end - start), np.finfo(float).max)
+        track.unit, track.factor = weights.unit, 1 / math.gamma(2 + weights.alpha)
         track.prepare = Hook(compiled.prepare_step)
+        if isinstance(weights, KernelWeights):
+            track.prepare_modes, track.prepare = track.prepare, Hook(compiled.prepare_kernel_step)
         # A weak reference lets a large history be freed at once, without waiting for the cycle collector.
-        self._grow = functools.partial(_grow, weakref.ref(track))
+        self._grow = functools.partial(_grow, weakref.ref(track), weights)
         track.grow = id(self._grow)
         self._expose(UnevenHistoryType(self._slot), track.address, self._slot)
 
@@ -119,7 +147,7 @@ class UnevenHistory(Handle):
             raise
 
     def weight(self, t: float) -> float:
-        """The factor of u(t) in the operator at a later time t: h^alpha / Gamma(2 + alpha), with h = t - history.t."""
+        """The factor of u(t) in the operator at a later t. For an order, (t - history.t)^alpha / Gamma(2 + alpha)."""
         return self._at(compiled.weight_at, t)
 
     def past(self, t: float, out: Array | None = None) -> float | complex | Array:
@@ -151,6 +179,9 @@ class UnevenHistory(Handle):
             "state": step.state[:, : step.count],
             "residue": step.residue[:, : step.count],
         }
+        if isinstance(self._weights, KernelWeights):
+            kernel_fields, kernel_arrays = self._weights.stored()
+            fields, arrays = fields | kernel_fields, arrays | kernel_arrays
         return fields, {name: values.copy() for name, values in arrays.items()}
 
     @classmethod
@@ -158,20 +189,30 @@ class UnevenHistory(Handle):
         history, spacing = cls.__new__(cls), checks.real("spacing", fields["spacing"], 4.0)
         if spacing < 0.1:
             raise ValueError("its rates are too close together")
-        history._configure(fields["alpha"], fields["t_span"], arrays["newest"], fields["tol"], spacing)
+        span, tol, order = (
+            checks.time_span(fields["t_span"]),
+            checks.tolerance(fields["tol"]),
+            _checked_order(fields["alpha"]),
+        )
+        weights: ModeWeights = OrderWeights(order, _length_of(span), tol, spacing)
+        if "kernel" in fields:
+            weights = KernelWeights.restored(fields, arrays, order < 0, _job(span, tol))
+        history._configure(weights, span, arrays["newest"], tol)
         track, count = history._track, checks.integer("count", fields["count"], 1)
         track.t, track.count = checks.real("t", fields["t"]), count
         if not history._span[0] <= track.t <= track.latest:
             raise ValueError("its time lies outside its span")
-        uneven_step.restore(history._step, checks.positive("last_length", fields["last_length"]), arrays)
+        uneven_step.restore(history._step, weights, checks.positive("last_length", fields["last_length"]), arrays)
         return history
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self)._from_stored, self._stored()
 
     def __repr__(self) -> str:
-        shape = self._slot.value.shape
-        return f"<UnevenHistory of order {self._step.alpha}: shape {shape}, {self.count} values, up to t = {self.t}>"
+        shape, operator = self._slot.value.shape, f"order {self._step.alpha}"
+        if isinstance(self._weights, KernelWeights):
+            operator = "k * u" if self._step.alpha > 0 else "k * u'"
+        return f"<UnevenHistory of {operator}: shape {shape}, {self.count} values, up to t = {self.t}>"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the history to `path`, atomically. The name is used as given."""

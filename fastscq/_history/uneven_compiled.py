@@ -6,13 +6,13 @@ import numpy as np
 from numba import types
 
 from .._jit.cache import source_digest
-from .._jit.frame import Frame, Hook, frame_reader, run
+from .._jit.frame import Frame, Hook, frame_reader, is_set, run
 from .._jit.handle import HandleType, Slot, get_value, put_value
 from .._jit.kernel import kernel
 from .._jit.native import ask_for_room
 from .._jit.views import Floats
 from .._memory.modes import REACH
-from .uneven_step import SHORTEST_STEP, UnevenStep, modes_needed, prepare, remembered, take
+from .uneven_step import SHORTEST_STEP, UnevenStep, modes_needed, prepare, remembered, take, weigh_newest
 
 
 class Track(Frame):
@@ -26,10 +26,12 @@ class Track(Frame):
     factor: float  # the newest value's weight in a step of length 1
     value: Floats  # the slot
     newest: Floats  # the value at t
-    h: float  # the step that is prepared, its weight and its length on the modes' scale
+    h: float  # the step that is prepared, the weights of its last and first values, and its length on the modes' scale
     weight: float
+    first_weight: float
     length: float
     prepare: Hook
+    prepare_modes: Hook  # for a kernel, whose weights follow from the modes
     grow: int  # a Python function that makes room for `length`, by id
 
 
@@ -44,9 +46,20 @@ def prepare_step(track: Track) -> None:
     prepare(step, track.length, modes_needed(step, track.length))
 
 
+@kernel()
+def prepare_kernel_step(track: Track) -> None:
+    run(track.prepare_modes)
+    step = track.step
+    weigh_newest(step)
+    if step.alpha > 0:
+        track.weight, track.first_weight = track.unit * (step.newest[0] - step.newest[1]), track.unit * step.newest[1]
+    else:
+        track.weight, track.first_weight = step.newest[0], -step.newest[0]
+
+
 @kernel(inline=True)
 def _aim(track: Track, t: float) -> None:
-    """Check a later time, and make its weight the track's."""
+    """Check a later time, and for an order make its weights the track's."""
     if not t > track.t:
         raise ValueError("t must be later than history.t, the time of the newest value")
     if t > track.latest:
@@ -56,7 +69,10 @@ def _aim(track: Track, t: float) -> None:
         share = h / track.step.span
         if share < SHORTEST_STEP:
             raise ValueError("t is too close to history.t for so long a t_span; floats cannot follow such a step")
-        track.h, track.length, track.weight = h, share * REACH, track.factor * h**track.step.alpha
+        track.h, track.length, alpha = h, share * REACH, track.step.alpha
+        if not is_set(track.prepare_modes):
+            track.weight = track.factor * h**alpha
+            track.first_weight = track.weight * (alpha if alpha > 0 else -1.0)
 
 
 @kernel(inline=True)
@@ -68,19 +84,19 @@ def _prepare_for(track: Track, t: float) -> None:
 
 @kernel()
 def weight_at(address: int, t: float) -> float:
-    _aim(track_at(address), t)
-    return track_at(address).weight
+    track = track_at(address)
+    _aim(track, t)
+    if is_set(track.prepare_modes):
+        _prepare_for(track, t)
+    return track.weight
 
 
 @kernel()
 def past_to_slot(address: int, t: float) -> None:
     track = track_at(address)
     _prepare_for(track, t)
-    step = track.step
-    # Of the coming step, the part that its first value decides.
-    own = track.weight * (step.alpha if step.alpha > 0 else -1.0)
     for series in range(len(track.value)):
-        track.value[series] = track.unit * remembered(step, series) + own * track.newest[series]
+        track.value[series] = track.unit * remembered(track.step, series) + track.first_weight * track.newest[series]
 
 
 @kernel()

@@ -22,10 +22,10 @@ from .._memory import modes
 from .._support import files
 from .._support.checks import MAX_ORDER, Array
 from .._support.ram import require_memory
+from .uneven_weights import DECAYED, ModeWeights
 
 SHORTEST_STEP = 1e-280  # of the span; the rates that a shorter one needs would overflow
 _HALVINGS = 6
-_DECAYED = 50.0  # exp(-z) is nothing from here on
 _MOST_TERMS = 128
 
 
@@ -50,6 +50,8 @@ class UnevenStep(Frame):
     changes: Floats  # exp(-z) - 1
     shares: Floats  # the weights times exp(-z)
     gains: Table  # for each k
+    tails: Table  # for a kernel, as in a `Window`
+    newest: Floats  # for a kernel, the factor of each c_k of the prepared step itself
 
 
 @kernel(inline=True)
@@ -113,7 +115,7 @@ def prepare(step: UnevenStep, length: float, needed: int) -> None:
             for k in range(degree + 1):
                 store(gains[k], j, load(gains[k], j) * decay * factor)
         if largest >= turn:
-            part = if_below(z, _DECAYED, z, _DECAYED) * 0.5**_HALVINGS
+            part = if_below(z, DECAYED, z, DECAYED) * 0.5**_HALVINGS
             growth = part * _power_series(step.taylor[0], part, _TERMS_AFTER_HALVING)
             for _ in range(_HALVINGS):
                 growth = growth * (growth + 2.0)
@@ -125,6 +127,17 @@ def prepare(step: UnevenStep, length: float, needed: int) -> None:
                 moment = (moment * (k + 1) - fast) * inverse
         store(step.changes, j, change)
         store(step.shares, j, load(step.weights, j) * decay)
+
+
+@kernel(inner=True)
+def weigh_newest(step: UnevenStep) -> None:
+    """After `prepare`. An order has these in closed form."""
+    for k in range(len(step.newest)):
+        total = spread(0.0)
+        for j in range(0, step.needed, NATIVE_LANES):
+            total = multiply_add(load(step.weights, j), load(step.gains[k], j), total)
+        wiped_out = step.tails[k, step.needed]
+        step.newest[k] = lane_sum(total) + (wiped_out / step.length if k or step.alpha < 0 else wiped_out)
 
 
 @kernel(inline=True)
@@ -159,40 +172,22 @@ def _reaches() -> Array:
 
 _REACHES = _reaches()
 _TAYLOR = np.cumprod(1 / np.add.outer(np.arange(MAX_ORDER + 1), np.arange(1, _MOST_TERMS + 1)), axis=1)
-_TERMS_AFTER_HALVING = np.searchsorted(_REACHES, _DECAYED * 0.5**_HALVINGS)
+_TERMS_AFTER_HALVING = np.searchsorted(_REACHES, DECAYED * 0.5**_HALVINGS)
 
 
-def _lattice_tables(alpha: float, spacing: float, count: int) -> tuple[Array, Array]:
-    """The rates and the weights for a unit of 1."""
-    lattice = modes.lattice(spacing, count)
-    if alpha == 1:  # the kernel is the constant 1
-        return lattice.rates, np.eye(1, count)[0]
-    # The density is the same for a and 1 - a, and this way it keeps its digits for a small alpha.
-    size = np.array([max(abs(alpha), 1e-300)])  # its reciprocal must exist
-    density = lattice.density(size)
-    if alpha < 0:
-        return lattice.rates, density * lattice.powers(size)[0]
-    return lattice.rates, density * lattice.powers(1 - size)[0] / np.maximum(lattice.rates, 1)
-
-
-def new_step(
-    alpha: float, span: float, tol: float, spacing: float, series: int, degree: int, shortest: float
-) -> UnevenStep:
-    """Empty modes for I^alpha, 0 < |alpha| <= 1, with room for steps down to `shortest` of the span."""
-    step = UnevenStep(alpha=alpha, span=span, spacing=spacing, taylor=_TAYLOR, reaches=_REACHES)
-    step.forgotten = min(_DECAYED, math.log(1e3 / tol)) if abs(alpha) < 1 else 0.0
+def new_step(weights: ModeWeights, series: int, degree: int, shortest: float) -> UnevenStep:
+    """Empty modes, with room for steps down to `shortest` of the weights' span."""
+    step = UnevenStep(alpha=weights.alpha, span=weights.span, spacing=weights.spacing, taylor=_TAYLOR, reaches=_REACHES)
+    step.forgotten = weights.forgotten
     # The start is as after a step with no data, so long that it has wiped out all but the slowest modes.
-    step.count, step.last_length, step.last_data = MOST_LANES, _DECAYED, np.zeros((series, degree + 1))
+    step.count, step.last_length, step.last_data = MOST_LANES, DECAYED, np.zeros((series, degree + 1))
     step.state = step.residue = np.zeros((series, 0))
-    make_room(step, modes.REACH * shortest)
+    make_room(step, weights, modes.REACH * shortest)
+    step.newest = np.zeros(degree + 1 if len(step.tails) else 0)
     return step
 
 
-def unit_of_sums(step: UnevenStep) -> float:
-    return float(np.float64(step.span) ** step.alpha / modes.REACH**step.alpha)
-
-
-def make_room(step: UnevenStep, length: float) -> None:
+def make_room(step: UnevenStep, weights: ModeWeights, length: float) -> None:
     """For steps down to this length."""
     fastest = max(1.0, step.forgotten / length)
     # One mode more than the step needs, whichever way this rounds.
@@ -202,18 +197,18 @@ def make_room(step: UnevenStep, length: float) -> None:
         return
     require_memory(16 * series * room, f"the memory of {series} series at uneven times", "use fewer, or a larger tol")
     # One more vector of rates than there is room for shows a step that is too short.
-    rates, weights = _lattice_tables(step.alpha, step.spacing, room + MOST_LANES)
+    window = weights.window(room + MOST_LANES)
     state, residue = aligned_zeros(series, room), aligned_zeros(series, room)
     state[:, :held], residue[:, :held] = step.state, step.residue
     changes, shares, gains = aligned_zeros(room), aligned_zeros(room), aligned_zeros(step.last_data.shape[1], room)
     step.length = 0.0
     step.changes, step.shares, step.gains, step.residue, step.state = changes, shares, gains, residue, state
-    step.weights, step.rates = weights, rates
+    step.tails, step.weights, step.rates = window.tails, window.weights, window.rates
 
 
-def restore(step: UnevenStep, last_length: float, arrays: Mapping[str, Array]) -> None:
+def restore(step: UnevenStep, weights: ModeWeights, last_length: float, arrays: Mapping[str, Array]) -> None:
     """Continue from the `last_data`, `state` and `residue` that followed a step of this length."""
-    make_room(step, max(last_length, modes.REACH * SHORTEST_STEP))
+    make_room(step, weights, max(last_length, modes.REACH * SHORTEST_STEP))
     count = arrays["state"].shape[1]
     if not count or count % MOST_LANES or step.rates[count] * last_length < step.forgotten / 2:
         raise ValueError("its modes do not match its last step")
@@ -224,5 +219,5 @@ def restore(step: UnevenStep, last_length: float, arrays: Mapping[str, Array]) -
 
 
 def bytes_held(step: UnevenStep) -> int:
-    tables = (step.rates, step.weights, step.changes, step.shares, step.gains)
+    tables = (step.rates, step.weights, step.changes, step.shares, step.gains, step.tails)
     return sum(values.nbytes for values in (step.state, step.residue, step.last_data, *tables))

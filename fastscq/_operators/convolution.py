@@ -30,14 +30,19 @@ def _by_stepping(
     return out
 
 
+def whole_convolution(w: Array, values: Array) -> Array:
+    """Of each series with as many weights, by one transform. Zeros may follow."""
+    length = scipy.fft.next_fast_len(2 * len(values) - 1, real=True)
+    spectrum = scipy.fft.rfft(values, length, axis=0)
+    spectrum *= scipy.fft.rfft(w, length)[:, None]
+    return scipy.fft.irfft(spectrum, length, axis=0, overwrite_x=True)
+
+
 def _by_one_transform(function: GeneratingFunction, part: str, values: Array, out: Array, tol: float) -> int:
     """The O(N log N) route. Returns how many first rows its rounding may have swamped."""
     count = len(values)
     w = getattr(weights(function, count), part)
-    length = scipy.fft.next_fast_len(2 * count - 1, real=True)
-    spectrum = scipy.fft.rfft(values, length, axis=0)
-    spectrum *= scipy.fft.rfft(w, length)[:, None]
-    whole = scipy.fft.irfft(spectrum, length, axis=0, overwrite_x=True)
+    whole = whole_convolution(w, values)
     out[...] = whole[:count]
     # One transform spreads its rounding evenly; a row is safe if a lower bound of sum |w u| is well above it.
     peak = np.maximum(whole.max(axis=0), -whole.min(axis=0))

@@ -1,14 +1,17 @@
-"""The integral and Caputo's derivative of the piecewise-linear function through samples at any times."""
+"""An order's or a kernel's integral and derivative of the piecewise-linear function through samples at any times."""
 
 import math
 
 import numpy as np
 
 from .._history import uneven_step
-from .._history.uneven_step import SHORTEST_STEP, UnevenStep, modes_needed, prepare, remembered, take
+from .._history.uneven_step import SHORTEST_STEP, UnevenStep, modes_needed, prepare, remembered, take, weigh_newest
+from .._history.uneven_weights import KernelWeights, ModeWeights, OrderWeights
 from .._jit.kernel import kernel
 from .._jit.native import data_address, float_view
 from .._memory import modes
+from .._memory.kernel import Kernel, fits_of
+from .._memory.verified import Job
 from .._support import checks
 from .._support.checks import Array
 
@@ -17,17 +20,23 @@ _VALUES_AT_ONCE = 2**14  # in cache, and between two chances for Ctrl-C
 
 @kernel()
 def _sweep(step: UnevenStep, lengths: Array, data: Array, out: Array) -> None:
-    """For each step, what all before it adds at its end. `data` holds the c_k as (k, step, series)."""
+    """For each step, what all before it adds at its end, and for a kernel its own part too.
+
+    `data` holds the c_k as (k, step, series).
+    """
     count, (terms, _, width) = len(lengths), data.shape
     steps, sums = float_view(data_address(lengths), count), float_view(data_address(out), count * width)
     coefficients = float_view(data_address(data), terms * count * width)
     for n in range(count):
         if steps[n] != step.length:
             prepare(step, steps[n], modes_needed(step, steps[n]))
+            weigh_newest(step)
         for series in range(width):
             sums[n * width + series] = remembered(step, series)
             for k in range(terms):
                 step.last_data[series, k] = coefficients[(k * count + n) * width + series]
+            for k in range(len(step.newest)):
+                sums[n * width + series] += step.newest[k] * step.last_data[series, k]
         take(step)
 
 
@@ -63,6 +72,35 @@ def _pieces(integrals: list[Array], steps: Array, first: int) -> Array:
     return data
 
 
+def _shortest_share(steps: Array, span: float) -> float:
+    shortest = steps.min() / span
+    if shortest < SHORTEST_STEP:
+        raise ValueError(
+            f"the step in h up to index {np.argmin(steps) + 1} is less than {SHORTEST_STEP:g} of all the times' span, "
+            "which floats cannot follow; drop that sample"
+        )
+    return shortest
+
+
+def _swept(weights: ModeWeights, integrals: list[Array], steps: Array, newest: Array) -> Array:
+    """Of the last of the `integrals`. For an order, `newest` holds the factors of the c_k of a step of length 1."""
+    values, is_integral = integrals[0], weights.alpha > 0
+    step = uneven_step.new_step(
+        weights, values.shape[1], len(integrals) * is_integral, _shortest_share(steps, weights.span)
+    )
+    out, rows = np.zeros(values.shape), max(1, _VALUES_AT_ONCE // values.shape[1])
+    for first in range(0, len(steps), rows):
+        own, sums = steps[first : first + rows], out[first + 1 : first + 1 + rows]
+        data = (
+            _pieces(integrals, own, first) if is_integral else np.diff(values[first : first + rows + 1], axis=0)[None]
+        )
+        _sweep(step, own[:, 0] / weights.span * modes.REACH, data, sums)
+        sums *= weights.unit
+        if len(newest):
+            sums += own**weights.alpha * sum(weight * term for weight, term in zip(newest, data, strict=True))
+    return out
+
+
 def _real_operator(values: Array, times: Array, alpha: float, tol: float) -> Array:
     steps, span = np.diff(times)[:, None], times[-1] - times[0]
     # Above order 1, the modes take a fraction of the order, and act on a whole integral.
@@ -72,27 +110,21 @@ def _real_operator(values: Array, times: Array, alpha: float, tol: float) -> Arr
     if alpha == -1:
         slopes = np.diff(values, axis=0) / steps
         return np.concatenate([slopes[:1], slopes])
-    shortest = steps.min() / span
-    if shortest < SHORTEST_STEP:
-        raise ValueError(
-            f"the step in h up to index {np.argmin(steps) + 1} is less than {SHORTEST_STEP:g} of all the times' span, "
-            "which floats cannot follow; drop that sample"
-        )
     order, integrals = alpha - whole, _whole_integrals(values, steps, whole)
     if alpha > 0:
         newest = order / (np.arange(whole + 2) + order) / math.gamma(1 + order)
     else:
         newest = np.array([1 / math.gamma(2 + order)])
-    step = uneven_step.new_step(order, span, tol, modes.spacing_for(tol), values.shape[1], len(newest) - 1, shortest)
-    unit, rows = uneven_step.unit_of_sums(step), max(1, _VALUES_AT_ONCE // values.shape[1])
-    out = np.zeros(values.shape)
-    for first in range(0, len(steps), rows):
-        own, sums = steps[first : first + rows], out[first + 1 : first + 1 + rows]
-        data = _pieces(integrals, own, first) if alpha > 0 else np.diff(values[first : first + rows + 1], axis=0)[None]
-        _sweep(step, own[:, 0] / span * modes.REACH, data, sums)
-        sums *= unit
-        sums += own**order * sum(weight * term for weight, term in zip(newest, data, strict=True))
-    return out
+    return _swept(OrderWeights(order, span, tol, modes.spacing_for(tol)), integrals, steps, newest)
+
+
+def piecewise_linear_response(samples: Array, kernel: Kernel, is_derivative: bool, tol: float, times: Array) -> Array:
+    """k * f or k * f' of an array (samples, series)."""
+    values, steps, fits = checks.as_floats(checks.clean(samples)), np.diff(times)[:, None], fits_of(kernel)
+    job = Job(times[-1] - times[0], steps.min(), tol, "tol", is_solved=False)
+    out = _swept(KernelWeights(fits, is_derivative, job), [values], steps, np.zeros(0))
+    out[0] = fits.formula.instant * ((values[1] - values[0]) / steps[0] if is_derivative else values[0])
+    return out.view(samples.dtype)
 
 
 def piecewise_linear(samples: Array, times: Array, alpha: float, kind: str, tol: float) -> Array:

@@ -56,6 +56,17 @@ def _singular(seen, **options):
     return fs.solve_volterra(_decay(seen), lambda t: t**-0.5 / gamma(0.5), 0.5, (0, 2), t_eval=TIMES, **options)
 
 
+def _with_kernel(seen, **options):
+    return fs.solve_volterra(
+        _decay(seen), 1.0, fs.Kernel(lambda s: 1 / (s + 1)), (0, 2), t_eval=TIMES, max_step=0.1, **options
+    )
+
+
+def _planned(seen, **options):
+    source = fs.Separable(([1.0], lambda t: seen(t) or 0.0))
+    return fs.solve_diffusion(fs.Matrices([[1]], [[1]]), 0.5, (0, 2), 1.0, source=source, t_eval=TIMES, **options)
+
+
 def _diffusion_steps(seen, **options):
     return _diffusion(seen, steps=800, history="soe", **options)
 
@@ -75,6 +86,8 @@ CHECKPOINTS = {
 
 SINCE_FORMAT_3 = {
     "doses": (_doses, lambda found: found.y[-1], 0.07, 1e-9),
+    "kernel": (_with_kernel, lambda found: found.y, (1 + np.exp(-2 * TIMES)) / 2, 1e-6),
+    "planned": (_planned, lambda found: found.y[:, 0], _DECAYED, 1e-6),
     "singular": (_singular, lambda found: found.y, 1 / np.sqrt(np.pi * TIMES) - _DECAYED, 1e-6),
 }
 
@@ -98,6 +111,12 @@ def test_a_solution_keeps_its_dense_output_and_events(version):
     np.testing.assert_allclose(solution.y_events[0], 1, rtol=0, atol=1e-12)
     assert solution.sol(0.3) == pytest.approx(2 - 2 * relaxation(0.7, 1, 0.3), abs=1e-6)
     assert solution.stats.factorisations > 0
+
+
+def test_an_uneven_history_of_a_kernel_goes_on():
+    """It has taken u = t up to t = 1, for the kernel exp(-t)."""
+    history = fs.UnevenHistory.load(DATA / "format3" / "uneven-kernel.npz")
+    assert history.weight(2.0) * 2 + history.past(2.0) == pytest.approx(1 + np.exp(-2), abs=1e-11)
 
 
 @each_version

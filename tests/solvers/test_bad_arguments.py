@@ -104,6 +104,10 @@ CALLS = {
         _history,
         {"rule": RULE, "shape": (), "steps": 5, "method": "auto", "tol": 1e-9, "dtype": float, "u": 1.0, "out": None},
     ),
+    "Kernel": (
+        lambda transform, **arguments: fs.Kernel(transform).weights(**arguments),
+        {"transform": lambda s: s**-0.5, "h": 0.1, "n": 5, "scheme": fs.BDF(2)},
+    ),
     "load": (fs.History.load, {"path": "missing"}),
     "UnevenHistory": (
         _uneven_history,

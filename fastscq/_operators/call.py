@@ -1,0 +1,139 @@
+"""A call of `integral` or `derivative`: all its arguments but the operator, and the checks of its result."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._history.methods import METHODS
+from .._rules import starting
+from .._rules.rule import Rule
+from .._rules.scheme import Scheme, checked_scheme
+from .._rules.schemes import DEFAULT_SCHEME
+from .._support import checks
+from .._support.checks import Array
+from .._support.ram import require_memory
+from . import rounded_samples, rounded_times
+from .even import Correction
+from .grids import Grid
+from .precision import stored_precision
+from .times import Uneven, grid_or_times
+
+
+class _DefaultAxis(int):
+    """Equal to 0, but told from a 0 that the caller gave."""
+
+
+FIRST_AXIS = _DefaultAxis()
+# How many arrays of the size of f a call holds at its peak. At uneven times, each whole integral adds one.
+_COPIES, _COPIES_BY_FFT, _COPIES_IF_UNEVEN = 3, 10, 6
+
+
+def _checked_correction(correction: Any) -> Correction:
+    if isinstance(correction, str) and correction != "auto":
+        note = " ('first-steps' is for solvers only)" if correction == "first-steps" else ""
+        raise ValueError(f"correction must be 'auto', None or a sequence of exponents, got {correction!r}{note}")
+    if correction is None or isinstance(correction, str):
+        return "auto" if correction else ()
+    return starting.checked_exponents("correction", correction)
+
+
+def _time_first(f: ArrayLike, axis: int, name: str) -> tuple[Array, int]:
+    """The samples with time on axis 0, and the axis that time came from."""
+    data = checks.numeric("f", f)
+    if not data.ndim:
+        raise ValueError(f"f must be an array of samples, got the single number {data}")
+    if axis is FIRST_AXIS and len(data) == 1 < data.size:
+        raise ValueError(
+            f"f has shape {data.shape}, so only one sample along axis 0, where time is by default. "
+            f"For samples in a row, call fs.{name}(f, alpha, h, axis=-1); if it is one sample, give axis=0"
+        )
+    axis = checks.integer("axis", axis, -data.ndim, data.ndim - 1) % data.ndim
+    return np.moveaxis(data, axis, 0) if axis else data, axis
+
+
+class Call(NamedTuple):
+    f: ArrayLike  # as it was given, as is the next
+    h: ArrayLike
+    data: Array  # with time on axis 0
+    axis: int
+    clock: Grid | Uneven
+    scheme: Scheme
+    correction: Correction
+    method: str
+    tol: float
+    kind: str  # "integral", or a kind of derivative
+
+    @classmethod
+    def checked(
+        cls, f: ArrayLike, h: ArrayLike, scheme: Any, correction: Any, axis: int, method: Any, tol: Any, kind: str
+    ) -> "Call":
+        scheme, correction = checked_scheme(scheme), _checked_correction(correction)
+        method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol)
+        data, axis = _time_first(f, axis, "integral" if kind == "integral" else "derivative")
+        clock = grid_or_times(h, len(data))
+        if isinstance(clock, Uneven) and clock.grid:
+            is_plausible = rounded_times.is_plausible(clock.grid, clock.times, data.reshape(len(data), -1))
+            clock = Uneven(clock.times, clock.grid if is_plausible else None)
+        return cls(f, h, data, axis, clock, scheme, correction, method, tol, kind)
+
+    def require_piecewise_linear(self, alpha: complex) -> None:
+        """At uneven times, refuse what only equal steps can do."""
+        if isinstance(self.clock, Grid):
+            return
+        grid, kind = self.clock.grid, self.kind
+        if_even = "If the samples were taken at equal steps and only their times are inexact, pass the spacing as h"
+        if grid:
+            if_even = rounded_times.advice(grid)
+        for name, is_given in (
+            ("scheme", self.scheme != DEFAULT_SCHEME),
+            ("correction", self.correction not in ("auto", ())),
+            ("method", self.method not in ("auto", "soe")),
+        ):
+            if is_given:
+                raise ValueError(
+                    f"{name} is for equally spaced samples, but the times in h are uneven, and the result is then "
+                    f"that of the piecewise-linear function through the samples. {if_even}; "
+                    f"otherwise leave {name} out"
+                )
+        if isinstance(alpha, complex) or alpha < -1:
+            # A spline through rounded times would turn their rounding into wiggles, which a derivative magnifies.
+            spline = ". Resample f to equal steps otherwise, as with scipy.interpolate.make_interp_spline(h, f, k=5)"
+            raise ValueError(
+                f"with uneven times, alpha must be real, and at most 1 for a derivative, since the function through "
+                f"the samples has kinks; got {alpha if kind == 'integral' else -alpha}. "
+                f"{if_even}{'' if grid else spline}"
+            )
+
+    def require_room(self, dtype: np.dtype[Any], is_by_fft: bool, alpha: complex) -> None:
+        if isinstance(self.clock, Uneven):
+            copies = _COPIES_IF_UNEVEN + max(0, math.ceil(alpha.real))
+        else:
+            copies = _COPIES_BY_FFT if is_by_fft else _COPIES
+        remedy = "work on fewer series at a time, or step through a History"
+        require_memory(copies * self.data.size * dtype.itemsize, f"f of {self.data.size} samples", remedy)
+
+    def require_finite(self, out: Array) -> None:
+        if not np.isfinite(out).all():
+            checks.array("f", self.f)  # a sample that is not finite spoils the result, so only now is one looked for
+            raise ValueError(f"the result overflows with h={checks.shown(self.h)} and this f; rescale them")
+
+    def warn_of_rounded_times(self, out: Array, at_times: Callable[[Array], Array]) -> None:
+        if isinstance(self.clock, Uneven) and (grid := self.clock.grid):
+            rounded_times.warn_if_readings_differ(grid, out, at_times(grid.spacing * np.arange(len(out))))
+
+    def warn_of_rounded_samples(self, values: Array, out: Array, rule: Rule, factor: float = 1.0) -> None:
+        """For a derivative, times a factor that is a power of 2."""
+        with np.errstate(all="ignore"):
+            precision, scaled = stored_precision(self.f, values), values if factor == 1 else factor * values
+            if isinstance(self.clock, Grid):
+                rounded_samples.check_even(scaled, out, precision, rule, self.clock)
+            else:
+                rounded_samples.check_uneven(scaled, out, precision, self.clock.times, -rule.alpha.real)
+
+    def shaped(self, out: Array) -> Array:
+        """Like f, from an array (samples, series)."""
+        out = out.reshape(self.data.shape)
+        return np.moveaxis(out, 0, self.axis) if self.axis else out

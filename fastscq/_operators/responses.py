@@ -1,0 +1,100 @@
+"""k * f and k * f' for a kernel k, on equally spaced samples."""
+
+import functools
+import math
+
+import numpy as np
+from scipy.special import bernoulli
+
+from .._memory.kernel import Kernel, fits_of, transform_of
+from .._memory.quadrature import Multistep, Transform, quadrature_weights, unchecked_weights
+from .._rules.rule import finite_order
+from .._rules.scheme import GENERIC_ALPHA, Scheme
+from .._rules.schemes import DEFAULT_SCHEME
+from .._support.checks import Array, as_floats, clean
+from .convolution import whole_convolution
+
+_REFINEMENT = 16  # so many first entries have steps of 1 / 16^2, and up to 16^2 entries have steps of 1 / 16
+_HEAD_SHARE = 8  # at most an eighth of the entries are refined, so that later ones show the scheme's order
+_SWAMPING = 1e-3  # of the largest sample or the count: what comes before so much is worked out again on its own
+_LONGEST_DIRECT = 64
+_NO_GROWTH = 1e-3  # a power of s
+
+
+@functools.cache
+def _end_weights(order: int) -> Array:
+    """Gregory's factors for the first samples, which restore a scheme's order for any kernel."""
+    powers = np.arange(order - 1)
+    moments = bernoulli(order)[1:order] / (powers + 1)  # what a sum from 0 lacks of the integral of n^k
+    return 1 + np.linalg.solve(np.vander(powers, increasing=True).T.astype(float), moments) if order > 1 else np.ones(0)
+
+
+def _with_end_weights(values: Array, order: int) -> Array:
+    weighted, factors = values.copy(), _end_weights(order)[: len(values)]
+    weighted[: len(factors)] *= factors[:, None]
+    return weighted
+
+
+def _convolved(weights: Array, values: Array) -> Array:
+    """One transform spreads the rounding of its largest sums over all, so small early ones get their own."""
+    out, count = np.empty(values.shape), len(values)
+    while count > _LONGEST_DIRECT:
+        out[:count] = whole_convolution(weights[:count], values[:count])[:count]
+        sizes = np.abs(values[:count])
+        count = max(int((sizes >= _SWAMPING * sizes.max(axis=0)).argmax(axis=0).max()), int(_SWAMPING * count))
+    lags = np.subtract.outer(np.arange(count), np.arange(count))
+    out[:count] = np.where(lags >= 0, weights[lags], 0) @ values[:count]
+    return out
+
+
+def _power_response(transform: Transform, h: float, degree: int, times: Array, parts: int) -> Array:
+    """To (t / h)^degree, at these times in steps, from steps that are cut into so many parts."""
+    count = math.ceil(parts * max(times[-1], 0)) + 2
+    impulses = unchecked_weights(
+        lambda s: transform(s) / (h * s) ** (degree + 1), h / parts, count, Multistep.of(DEFAULT_SCHEME)
+    )
+    return np.where(times > 0, np.interp(parts * times, np.arange(count), parts * impulses[0]), 0.0)
+
+
+def _first_responses(transform: Transform, h: float, degree: int, count: int, shift: float) -> Array:
+    times = np.arange(count) - shift
+    responses = _power_response(transform, h, degree, times[:_REFINEMENT], _REFINEMENT**2)
+    if count > _REFINEMENT:
+        responses = np.r_[responses, _power_response(transform, h, degree, times[_REFINEMENT:], _REFINEMENT)]
+    return responses
+
+
+def response(
+    samples: Array, kernel: Kernel, h: float, scheme: Scheme, is_derivative: bool, is_corrected: bool, tol: float
+) -> Array:
+    """For an array (samples, series).
+
+    End weights restore the order at any later time. But the first entries are as far from it as they are few steps from
+    0, so there the responses to the data's constant and slope come from finer steps.
+    """
+    values, method, rule = as_floats(clean(samples)), Multistep.of(scheme), scheme.rule(GENERIC_ALPHA)
+    count, order = len(values), finite_order(rule)
+    formula = fits_of(kernel).formula
+    if not method.is_bounded and formula.order + is_derivative > 1 + _NO_GROWTH:
+        raise ValueError(
+            f"scheme={scheme!r} is not stable for an operator that differentiates, as this one does; use fs.BDF(2)"
+        )
+    transform = transform_of(kernel, h, count, tol, power=is_derivative)
+    weights = quadrature_weights(transform, h, count, method)
+    if is_derivative:
+        values = values - values[0]
+    if not is_corrected:
+        return _convolved(weights, values).view(samples.dtype)
+    out = _convolved(weights, _with_end_weights(values, order))
+
+    longest = _REFINEMENT**2 if order < 4 else _REFINEMENT  # further on, such a scheme beats the finer steps
+    head = min(count, max(_REFINEMENT, min(count // _HEAD_SHARE, longest)))
+    lowest = int(is_derivative)
+    for degree in range(lowest, min(2, count, lowest + order)):
+        exact = _first_responses(transform, h, degree, head, rule.shift)
+        found = _convolved(weights, _with_end_weights(np.arange(float(head))[:, None] ** degree, order))
+        out[:head] += (exact[:, None] - found) * (values[1] - values[0] if degree else values[0])
+    out[: max(0, math.floor(rule.shift) + 1)] = 0  # up to t0
+    if rule.shift in range(count):
+        out[int(rule.shift)] = formula.instant * (values[min(1, count - 1)] / h if is_derivative else values[0])
+    return out.view(samples.dtype)

@@ -1,0 +1,138 @@
+import cmath
+import math
+
+import numpy as np
+import pytest
+from kernels import power, tempered
+from references import inverse_laplace
+
+import fastscq as fs
+
+TIMES = np.linspace(0, 10**0.5, 50) ** 2
+
+
+def _never(t, y):
+    assert t < 1e-3, "the run has begun"
+    return -y
+
+
+USES = {
+    "solve_fde": lambda kernel: fs.solve_fde(_never, kernel, (0, 10), 1.0),
+    "solve_volterra": lambda kernel: fs.solve_volterra(_never, 1.0, kernel, (0, 10)),
+    "solve_diffusion": lambda kernel: fs.solve_diffusion(fs.FEM1D([0, 1, 2]), kernel, (0, 10), 1.0),
+    "UnevenHistory": lambda kernel: fs.UnevenHistory(kernel, (0, 10), 1.0),
+    "uneven": lambda kernel: fs.integral(TIMES, kernel, TIMES),
+    "even": lambda kernel: fs.integral(np.ones(1001), kernel, 0.01),
+    "weights": lambda kernel: kernel.weights(0.01, 1000),
+}
+FITTED = list(USES)[:5]
+BAD_EVERYWHERE = {
+    "NaN": (fs.Kernel(lambda s: s * np.nan), "must be finite"),
+    "NaN at some s": (fs.Kernel(lambda s: np.where(abs(s) > 50, np.nan, s**-0.5)), "must be finite.*nan"),
+    "NaN at some t": (fs.Kernel.from_time(lambda t: np.sqrt(2 - t)), "must be finite.*nan at t"),
+    "zero": (fs.Kernel(lambda s: 0 * s), "is zero"),
+    "cmath": (fs.Kernel(lambda s: 1 / cmath.sqrt(s)), "numpy.vectorize"),
+    "math": (fs.Kernel.from_time(lambda t: math.exp(-t)), "numpy.vectorize"),
+    "if": (fs.Kernel.from_time(lambda t: 1.0 if t < 1 else 1 / t), "numpy.vectorize"),
+    "one value": (fs.Kernel(lambda s: 1 / (1 + s[0])), "numpy.vectorize"),
+    "shape": (fs.Kernel(lambda s: np.c_[s, s]), "numpy.vectorize"),
+    "of a frequency": (fs.Kernel(lambda s: 1 / (1 + 1j * s)), "real kernel"),
+    "complex in time": (fs.Kernel.from_time(lambda t: np.exp(1j * t)), "must be real"),
+    "a cut": (fs.Kernel(lambda s: (s * s - 4) ** -0.25), "branch cut|real kernel"),
+    "slanting cuts": (fs.Kernel(lambda s: (s**4 + 1) ** -0.1), "branch cut"),
+    "not analytic": (fs.Kernel(lambda s: np.abs(s) ** -0.5), "not analytic"),
+    "not integrable": (fs.Kernel.from_time(lambda t: t**-1.2), r"singular only up to"),
+    "grows in time": (fs.Kernel.from_time(lambda t: np.exp(3 * t)), "grows exponentially|must be finite"),
+    "oscillates in time": (fs.Kernel.from_time(lambda t: np.cos(5 * t)), "oscillates"),
+    "a jump in time": (fs.Kernel.from_time(lambda t: 1.0 * (t < 1)), "a jump"),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("name", BAD_EVERYWHERE)
+def test_a_bad_kernel_is_refused_by_every_use(name, use):
+    kernel, message = BAD_EVERYWHERE[name]
+    with pytest.raises((TypeError, ValueError), match=message):
+        USES[use](kernel)
+
+
+@pytest.mark.parametrize("use", [use for use in USES if use != "solve_volterra"])
+@pytest.mark.parametrize("rate", [3, 1e6])
+def test_growth_that_the_span_cannot_hold(use, rate):
+    with pytest.raises(ValueError, match="grows faster than a span"):
+        USES[use](fs.Kernel(lambda s: 1 / (s - rate)))
+
+
+@pytest.mark.parametrize("use", FITTED)
+@pytest.mark.parametrize(
+    ("transform", "message"),
+    [
+        (lambda s: s**-0.5 + 5 / ((s + 0.1) ** 2 + 25), "oscillates"),
+        (lambda s: np.exp(-s) / (s + 1), "dead time"),
+        (lambda s: (1 + np.exp(-s)) / (s + 1), "dead time"),
+        (lambda s: s**0.5, "differentiates"),
+    ],
+    ids=["resonance", "dead time", "echo", "improper"],
+)
+def test_what_exponentials_cannot_fit(use, transform, message):
+    with pytest.raises(ValueError, match=message):
+        USES[use](fs.Kernel(transform))
+
+
+def test_a_weak_oscillation_says_what_tolerance_it_can_meet():
+    def transform(s):
+        return (s + 1) / ((s + 1) ** 2 + 1)
+
+    with pytest.warns(
+        fs.AccuracyWarning, match=r"only to a relative error of \de-(09|1[01]).*Give tol=1e-(08|09|10) or"
+    ):
+        fs.UnevenHistory(fs.Kernel(lambda s: (s + 1) / ((s + 1) ** 2 + 0.25)), (0, 1000), 1.0)
+    with pytest.raises(ValueError, match=r"only to a relative error of \de-0[678].*Give rtol=1e-0[567] or more"):
+        fs.solve_fde(_never, fs.Kernel(transform), (0, 1000), 1.0, rtol=1e-10)
+    end = fs.solve_fde(lambda t, y: -y, fs.Kernel(transform), (0, 5), 1.0).y[-1]
+    assert end == pytest.approx(inverse_laplace(lambda s: transform(s) / (s * transform(s) + 1), 5), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("transform", "end"),
+    [(lambda s: tempered(s.astype(np.complex64)), 1), (lambda s: ((1 + s**0.7) ** 0.6 - 1) / s, 1e12)],
+    ids=["float32", "cancels"],
+)
+def test_a_formulas_rounding_is_named_with_the_accuracy_left(transform, end):
+    with pytest.warns(fs.AccuracyWarning, match=r"rounding of the kernel's transform.*error of \de-0[5-8]"):
+        fs.solve_fde(lambda t, y: -y, fs.Kernel(transform), (0, end), 1.0, rtol=1e-10)
+    fs.solve_fde(lambda t, y: -y, fs.Kernel(transform), (0, end), 1.0, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda k: fs.solve_fde(_never, k, (0, 1), 1.0, steps=10), "leave steps out"),
+        (lambda k: fs.solve_fde(_never, [0.5, k], (0, 1), [1, 1], steps=10), "leave steps out"),
+        (lambda k: fs.solve_volterra(_never, 1.0, k, (0, 1), steps=10), "leave steps out"),
+        (lambda k: fs.solve_diffusion(fs.FEM1D([0, 1, 2]), k, (0, 1), 1.0, steps=10), "leave steps out"),
+        (lambda k: fs.solve_fde(_never, k, (0, 1), 1.0, initial_derivatives=[0]), "no initial_derivatives"),
+        (lambda k: fs.solve_fde(_never, [k, k], (0, 1), np.ones(3)), "each of the 3 components"),
+        (lambda k: fs.solve_fde(_never, [k, np.sin], (0, 1), np.ones(2)), "each entry of alpha"),
+        (lambda k: fs.solve_fde(_never, [k, -1], (0, 1), np.ones(2)), "alpha must be positive"),
+        (lambda k: fs.solve_volterra(_never, [1, 1], [k, fs.MultiTerm([1], [1])], (0, 1)), "cannot be a MultiTerm"),
+        (lambda k: fs.solve_fde(_never, fs.Kernel(lambda s: (s + 1) ** -2), (0, 1), 1.0), "is 0 at t = 0"),
+        (lambda k: USES["solve_volterra"](fs.Kernel(lambda s: (s - 3) / (s + 1) ** 2)), "has zeros"),
+        (lambda k: fs.derivative([1, 2], k, 1, kind="riemann-liouville"), "no other kind"),
+        (lambda k: fs.integral([1, 2], k, 1, correction=[0.5]), "'auto' or None"),
+        (lambda k: fs.integral([1, 2], k, 1, method="soe"), "leave method"),
+        (lambda k: fs.integral([1, np.nan], k, 1), "f must be finite"),
+        (lambda k: fs.integral([1, 2, 3], k, [0, 1, 3], scheme=fs.BDF(3)), "uneven"),
+        (lambda k: fs.derivative([1, 2], k, 1, scheme=fs.Trapezoidal()), "not stable"),
+        (lambda k: k.weights(1, 9, fs.WSGL(0, -1)), "multistep"),
+        (lambda k: k.weights(0, 9), "h must be positive"),
+        (lambda k: k.weights(1, -1), "n must be"),
+        (lambda k: fs.UnevenHistory(0.5, (0, 1), 0.0, derivative=True), "negative alpha"),
+        (lambda k: fs.UnevenHistory(k, (0, 1), 0.0, derivative="yes"), "True or False"),
+        (lambda k: fs.Kernel(0.5), "transform must be a function"),
+        (lambda k: fs.Kernel.from_time(lambda t, a: t), r"called as k\(t\)"),
+    ],
+)
+def test_a_combination_with_no_meaning(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(power(0.5))
