@@ -117,5 +117,21 @@ def test_spherical_particle(example):
             assert uptake[index] == pytest.approx(inverse_laplace(transform, 1), rel=1e-5)
 
 
+def test_battery_electrode(example):
+    battery = example("battery_electrode")
+    assert battery.main() == pytest.approx(battery.TRUE, rel=0.02)
+
+    def step_response(t):
+        def transform(s):
+            root = mpmath.sqrt(120 * s)
+            return (0.02 + 0.03 / (1 + (1.5 * s) ** 0.8) + 0.05 * mpmath.tanh(root) / root) / s
+
+        return inverse_laplace(transform, t)
+
+    switches = battery.TIMES[np.flatnonzero(np.diff(battery.CURRENT))[:2]] + battery.STEP / 2
+    exact = 2 * (step_response(100 - switches[0]) - step_response(100 - switches[1]))
+    assert battery.voltage(list(battery.TRUE.values()))[1000] == pytest.approx(exact, rel=1e-4)
+
+
 def test_dask_sweep(example):
     assert example("dask_sweep").main((0.5, 1.0), 2000) == pytest.approx([erfcx(1), np.exp(-1)], abs=1e-6)
