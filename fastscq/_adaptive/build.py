@@ -163,7 +163,7 @@ def new_step(equation: Equation, control: Control, run: RunOptions, tableau: Tab
     if stages.force or equation.variable_order:
         step.look_at_start, step.look_near_stop = Hook(mark_singular), LazyHook(note_singular_start)
         step.look_for_roughness, step.look_for_drive = LazyHook(look_for_roughness), LazyHook(look_for_drive)
-    if _keeps_its_sign(equation):
+    if _keeps_its_sign(equation) and len(pencil.work):  # the guard reads the Jacobian
         step.guard.signs, step.check_root = np.sign(equation.derivatives[0]), Hook(check_root)
     elif equation.undershot_sign:
         step.guard.sign, step.guard.undershoots = equation.undershot_sign, np.zeros(width)

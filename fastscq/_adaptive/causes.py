@@ -113,6 +113,8 @@ def find_cause(step: Step, equation: Equation, t: float, state: Array, signs: Si
     examination, counts = _Examination(step, equation, t, state), equation.counts.copy()
     harmless = _DOUBLE_NOISE if signs.is_unsolved or signs.is_noisy else max(_DOUBLE_NOISE, _NOISY_SHARE * step.rtol)
     try:
+        if signs.is_unsolved and equation.lack_of_jacobian:
+            return CHATTER if examination.chatters() else equation.lack_of_jacobian
         if signs.is_idle and examination.noise() > harmless:
             return NOISE
         if examination.chatters():

@@ -58,8 +58,8 @@ _FAILURES = {
 class AdaptiveIntegrator(Integrator):
     def __init__(self, equation: Equation, control: Control, run: RunOptions) -> None:
         self.equation, self._control, self._run, tableau = equation, control, run, radau(stage_count(control.rtol))
-        self._layout = Layout(equation, tableau, control.rtol)
-        self._step = step = new_step(equation, control, run, tableau, self._layout)
+        self._layout = Layout(equation, tableau, control.rtol, equation.blocks)
+        self.step = step = new_step(equation, control, run, tableau, self._layout)
         self._reports = Reports(step, equation, run, control.dense_output)
         self._delays = Delays(step, equation, control.delays, control.past) if len(control.delays) else None
         self._events = None if control.events is None else Events(step, equation, control.events)
@@ -70,7 +70,7 @@ class AdaptiveIntegrator(Integrator):
             stored.keep_anchors(step)
 
     def begin(self) -> None:
-        step = self._step
+        step = self.step
         if self.equation.has_mass:
             lagged = self._delays.first_lagged() if self._delays else np.zeros(0)
             allowed = _INCONSISTENT * (step.atol + step.rtol * np.abs(step.state))
@@ -83,7 +83,7 @@ class AdaptiveIntegrator(Integrator):
         self._stops.start_afresh(has_jumped=True)
 
     def _at_stop(self) -> None:
-        step = self._step
+        step = self.step
         gap = self._events.act() if self._events else None
         if gap is not None:
             step.control.wanted = min(step.control.wanted, _FIRST_OF_OUTPUT * gap)
@@ -93,15 +93,15 @@ class AdaptiveIntegrator(Integrator):
 
     def _begin_again(self) -> None:
         """With what has been learnt: the width of pulses that steps may have missed, and how much may be excused."""
-        width, anew = self._step.probe.width, AdaptiveIntegrator(self.equation, self._control, self._run)
+        width, anew = self.step.probe.width, AdaptiveIntegrator(self.equation, self._control, self._run)
         anew._stops.watch_for(width)
-        anew._step.damping = self._step.damping
+        anew.step.damping = self.step.damping
         anew.begin()
         self.restore(*anew.snapshot())
         self._stops.aim()
 
     def _fail(self, outcome: int) -> None:
-        step, equation = self._step, self.equation
+        step, equation = self.step, self.equation
         t = float(step.stages.times[-1])
         equation.require_repeatable(t, step.state)
         fault = equation.fault_after(step.absolute) or equation.fault_at(t, step.state)
@@ -131,13 +131,13 @@ class AdaptiveIntegrator(Integrator):
             if may_have_missed:
                 self._begin_again()
         elif outcome == OVERDRAWN:
-            self._step.damping = 0.0
+            self.step.damping = 0.0
             self._begin_again()
         elif outcome not in (GOING, FULL):
             self._fail(outcome)
 
     def advance(self, count: int) -> None:
-        step, stalls = self._step, self._stalls
+        step, stalls = self.step, self._stalls
         try:
             while count and not (step.is_interrupted or self.is_finished()):
                 step.budget = budget = min(count, stalls.tries_left())
@@ -152,10 +152,10 @@ class AdaptiveIntegrator(Integrator):
             self.failure = StepError(step.absolute_end, fault.reason, fault.remedy)
 
     def interrupt(self) -> None:
-        self._step.is_interrupted = True
+        self.step.is_interrupted = True
 
     def running(self) -> contextlib.AbstractContextManager[Any]:
-        step, workers = self._step, self.equation.workers
+        step, workers = self.step, self.equation.workers
         if workers == 1 and not self._events:
             return super().running()
         stack = contextlib.ExitStack()
@@ -167,22 +167,22 @@ class AdaptiveIntegrator(Integrator):
         return stack
 
     def is_finished(self) -> bool:
-        return self._step.t >= self._step.span or bool(self._events and self._events.is_terminated)
+        return self.step.t >= self.step.span or bool(self._events and self._events.is_terminated)
 
     def position(self) -> tuple[int, float, Array]:
-        step = self._step
+        step = self.step
         return step.taken, step.absolute, step.state
 
     def progress(self) -> tuple[int, int, str]:
         """Half by time and half by decades of time, since the steps may be spread evenly over either."""
-        step = self._step
+        step = self.step
         outputs = step.output.times[step.output.times > 0]
         earliest = min([_EARLIEST_SHARE * step.span, *(_FIRST_OF_OUTPUT * outputs[:1]).tolist()])
         decades = math.log1p(step.t / earliest) / math.log1p(step.span / earliest)
         return int(_PROGRESS_UNITS * (decades + step.t / step.span) / 2), _PROGRESS_UNITS, "‰"
 
     def solution(self) -> Solution:
-        step, equation = self._step, self.equation
+        step, equation = self.step, self.equation
         times, values = self._reports.values()
         if self.failure is None:
             warn_of_doubts(step, equation, times, values)
@@ -233,7 +233,7 @@ class AdaptiveIntegrator(Integrator):
         return {name: part for name, part in parts.items() if part}
 
     def snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        fields, arrays = stored.snapshot(self._step)
+        fields, arrays = stored.snapshot(self.step)
         arrays |= {"breakpoints": self._control.breakpoints}
         for name, part in self._parts().items():
             arrays |= files.with_prefix(name, part.snapshot())
@@ -251,7 +251,7 @@ class AdaptiveIntegrator(Integrator):
         )
 
     def restore(self, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        step, end = self._step, float(fields["end"])
+        step, end = self.step, float(fields["end"])
         if fields.get("version") == 2:
             fields, arrays = from_format_2(step, fields, arrays)
         stored.restore(step, fields, arrays)
@@ -266,4 +266,4 @@ class AdaptiveIntegrator(Integrator):
         else:
             self._stops.aim()
         if not self.is_finished():
-            stored.factor_again(self._step)
+            stored.factor_again(self.step)

@@ -13,6 +13,7 @@ from .._equations.equation import Equation
 from .._history.product import LANES
 from .._jit.frame import Carving, Hook
 from .._memory import modes
+from .._memory.blocks import Block
 from .._memory.exponentials import SPACING as KERNEL_SPACING
 from .._memory.modes import SHIFT
 from .._memory.operator import TimeOperator, mode_weights
@@ -23,6 +24,7 @@ from .tableau import Tableau
 from .tables import TabulatedTerm, attach_tables
 
 _KERNEL_MARGIN = 1e-4  # the kernel's error adds up over a run, and an oscillation amplifies it
+_BITS = 53
 _WIDEST_PANEL = 96
 _TABLES_OF_A_STEP = 12
 
@@ -32,9 +34,9 @@ def padded(columns: int) -> int:
 
 
 @functools.lru_cache(maxsize=32)
-def _window(tolerance: float, spacing: float) -> tuple[modes.Lattice, Array]:
-    """The most rates that a step of one ulp can need, and the matrix that moves them."""
-    places = math.log(2**53 / modes.REACH / math.sqrt(tolerance)) / spacing
+def _window(tolerance: float, spacing: float, bits: int) -> tuple[modes.Lattice, Array]:
+    """The most rates that a step of 2^-bits of the time can need, and the matrix that moves them."""
+    places = (bits * math.log(2) - math.log(modes.REACH * math.sqrt(tolerance))) / spacing
     lattice = modes.lattice(spacing, padded(modes.SLOW + 2 * SHIFT + math.ceil(places)))
     return lattice, np.ascontiguousarray(lattice.widening(SHIFT).T)
 
@@ -80,16 +82,21 @@ def _work_tables(
 class Layout:
     """Unknowns with the same operator are of one kind. A column's top is the level of its highest order."""
 
-    def __init__(self, equation: Equation, tableau: Tableau, rtol: float) -> None:
+    def __init__(
+        self, equation: Equation, tableau: Tableau, rtol: float, blocks: list[Block], depth: float = 1
+    ) -> None:
+        """A step may be as short as an ulp of the time, or as 1 / `depth` of it."""
         self._equation, self._tableau, self.width = equation, tableau, equation.derivatives.shape[1]
         self._tolerance = max(_KERNEL_MARGIN * rtol, 1e-15)
-        has_kernel = any(block.operator.weights for block in equation.blocks)
+        has_kernel = any(block.operator.weights for block in blocks)
         spacing = KERNEL_SPACING if has_kernel else modes.spacing_for(self._tolerance)
-        self._lattice, self._widening = _window(self._tolerance, spacing)
+        self._lattice, self._widening = _window(
+            self._tolerance, spacing, _BITS * math.ceil(math.log2(max(depth, 2)) / _BITS)
+        )
         self.levels, self._variants = math.ceil(equation.order), tableau.stages if equation.variable_order else 1
         # A product on one block may read a vector's length past its end.
-        self.stride = 1 if self.width == 1 else padded(max(self.width, 1) + (LANES - 1) * (len(equation.blocks) > 1))
-        self._panel_width = min(self.stride, padded(max(1, self.width // len(equation.blocks))), _WIDEST_PANEL)
+        self.stride = 1 if self.width == 1 else padded(max(self.width, 1) + (LANES - 1) * (len(blocks) > 1))
+        self._panel_width = min(self.stride, padded(max(1, self.width // len(blocks))), _WIDEST_PANEL)
         self.kinds, self.tops = np.zeros(self.width, np.int64), np.zeros(self.width, np.int64)
         self.fading: list[float] = []  # for each kind, the power of time with which an error fades
         self._terms: list[tuple[int, float, float]] = []  # (row of weights, order on its level, coefficient)
@@ -99,7 +106,7 @@ class Layout:
         self._tabulated: list[TabulatedTerm] = []
         self.horizon = math.inf
         known: dict[TimeOperator, tuple[int, range]] = {}
-        for block in equation.blocks:
+        for block in blocks:
             entry = known.get(block.operator)
             if entry is None:
                 entry = known[block.operator] = len(known), self._add_sums(len(known), block.operator)

@@ -22,7 +22,7 @@ _DRIFT = 2.0**-46  # 64 ulps, which ordinary rounding takes many thousands of st
 # The columns of `terms`. Those after DENSITY are for the current unit.
 SUM, ORDER, COEFFICIENT, DENSITY, ON_LAST, ON_SLOPE, TERM_COLUMNS = range(7)
 KIND, LEVEL = range(2)  # the columns of `sums`
-_OF_SUM, _FIRST, _COUNT = range(3)  # the columns of `panels`
+OF_SUM, FIRST, _COUNT = range(3)  # the columns of `panels`
 
 
 class Memory(Frame):
@@ -225,14 +225,12 @@ def prepare(memory: Memory, t: float, h: float) -> None:
 
 
 @kernel(inner=True)
-def _add_product(
-    memory: Memory, panel: int, target: Table, matrix: Table, source: Table, first: int, part: int
-) -> None:
+def add_product(memory: Memory, panel: int, target: Table, matrix: Table, source: Table, first: int, part: int) -> None:
     """Add a matrix times the columns of `source` from `first` on to the panel's columns of `target`."""
     stages, count, scratch = memory.tableau.stages, memory.panels[panel, _COUNT], memory.scratch[2 * SHIFT * part :]
     multiply(memory.tableau, scratch, matrix, source, (first, stages, count, len(matrix), np.int64(OVERWRITE)))
     for k in range(stages):
-        row, addend = target[k][memory.panels[panel, _FIRST] :], scratch[k]
+        row, addend = target[k][memory.panels[panel, FIRST] :], scratch[k]
         for i in range(count):
             row[i] += addend[i]
 
@@ -242,8 +240,8 @@ def recall(memory: Memory, first: int, end: int, part: int) -> None:
     """Add to `past` what the modes of these panels give the operator at each stage."""
     capacity = len(memory.rates)
     for panel in range(first, end):
-        matrix = memory.recalling[memory.panels[panel, _OF_SUM] * capacity :][: memory.count]
-        _add_product(memory, panel, memory.past, matrix, memory.modes[panel * capacity :], np.int64(0), part)
+        matrix = memory.recalling[memory.panels[panel, OF_SUM] * capacity :][: memory.count]
+        add_product(memory, panel, memory.past, matrix, memory.modes[panel * capacity :], np.int64(0), part)
 
 
 @kernel(inner=True)
@@ -251,10 +249,10 @@ def operate(memory: Memory, operated: Table) -> None:
     """Add what the step's increments give the operator."""
     stages = memory.tableau.stages
     for panel in range(len(memory.panels)):
-        number = memory.panels[panel, _OF_SUM]
+        number = memory.panels[panel, OF_SUM]
         matrix = memory.local[number * stages :][:stages]
         increments = memory.increments[memory.sums[number, LEVEL] * stages :]
-        _add_product(memory, panel, operated, matrix, increments, memory.panels[panel, _FIRST], np.int64(0))
+        add_product(memory, panel, operated, matrix, increments, memory.panels[panel, FIRST], np.int64(0))
 
 
 @kernel(inner=True)
@@ -264,7 +262,7 @@ def absorb(memory: Memory, first: int, end: int, part: int) -> None:
     stages = tableau.stages
     for panel in range(first, end):
         own = memory.panels[panel]
-        number, column, count = own[_OF_SUM], own[_FIRST], own[_COUNT]
+        number, column, count = own[OF_SUM], own[FIRST], own[_COUNT]
         increments = memory.increments[memory.sums[number, LEVEL] * stages :]
         multiply(tableau, scratch, tableau.last_rows, increments, (column, stages, count, stages, zero))
         modes, decays = memory.modes[panel * len(memory.rates) :], data_address(memory.decays)
@@ -293,7 +291,7 @@ def realign(memory: Memory, values: Table, origins: Table) -> None:
     They are summed apart, so a solution that was once huge, as near a singular point, leaves a large one.
     """
     for panel in range(len(memory.panels)):
-        level, first = memory.sums[memory.panels[panel, _OF_SUM], LEVEL], memory.panels[panel, _FIRST]
+        level, first = memory.sums[memory.panels[panel, OF_SUM], LEVEL], memory.panels[panel, FIRST]
         mode, value, origin = memory.modes[panel * len(memory.rates)], values[level][first:], origins[level][first:]
         for i in range(memory.panels[panel, _COUNT]):
             if has_drifted(value[i], origin[i], mode[i]):

@@ -25,10 +25,11 @@ def _reject_jumps(step: Step, farthest: float) -> None:
     state, at_zero = stages.states[last], stages.states[last - 1]
     for i in range(step.width):
         at_zero[i] = -NEARLY_ZERO * state[i] if signs[i] * state[i] < 0 else state[i]
-    stages.times[last - 1] = stages.times[last]
+    own_time, stages.times[last - 1] = stages.times[last - 1], stages.times[last]
     if len(stages.lagged):
         copy(stages.lagged[last - 1], stages.lagged[last])
     run(stages.evaluate)
+    stages.times[last - 1] = own_time
     for i in range(step.width):
         drive_at_zero = -signs[i] * stages.slopes[last - 1, i]
         drive_beyond = -signs[i] * stages.slopes[last, i]

@@ -100,13 +100,16 @@ def _table(matrix: Array) -> Array:
 
 
 @functools.cache
-def radau(count: int) -> Tableau:
+def radau(count: int, is_transposed: bool = False) -> Tableau:
+    """Transposed, it makes the modes apply the adjoint of the operator, back in time."""
     with decimal.localcontext(decimal.Context(prec=50)):
         exact_nodes = _exact_nodes(count)
         matrix = _stage_matrix(exact_nodes)
         parts, determinant = _adjugate(matrix)
+        on_ones, last_rows, on_nodes = parts.sum(axis=2), parts[:, -1], _table(parts[:, -1:] @ exact_nodes)
+        if is_transposed:
+            matrix, parts, on_ones, last_rows = matrix.T, parts.transpose(0, 2, 1), last_rows, on_ones
         inverse = _table(parts[-1] / determinant[-1])
-        on_ones, on_nodes = _table(parts.sum(axis=2)), _table(parts[:, -1:] @ exact_nodes)
     nodes = _table(exact_nodes)
     every_eigenvalue, vectors = np.linalg.eig(inverse)
     kept = [k for k in np.argsort(np.abs(every_eigenvalue)) if every_eigenvalue[k].imag > 0]
@@ -127,8 +130,8 @@ def radau(count: int) -> Tableau:
         to_start=_table(np.outer(np.linalg.solve(basis[1:, :-1].T, basis[0, :-1]), np.eye(LANES)[0])),
         determinant=_table(determinant),
         moment_parts=_table(np.c_[matrices, np.ascontiguousarray(np.r_[part_eigenvalues, [eigenvalues]]).view(float)]),
-        on_ones=on_ones,
-        last_rows=_table(parts[:, -1].T),
+        on_ones=_table(on_ones),
+        last_rows=_table(last_rows.T),
         on_nodes=on_nodes,
         product=address_for_integers(product_at),
     )

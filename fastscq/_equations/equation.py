@@ -37,6 +37,7 @@ class Equation:
     positions: Array | None = None
     computed: tuple[str, ...] = ()  # the names in `identity` that carry rounding; all others must match exactly
     team: Team = SOLO
+    lack_of_jacobian: StepFault | None = None  # if it forms none: why Newton's method fails
 
     @property
     def parts(self) -> int:

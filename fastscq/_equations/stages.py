@@ -20,7 +20,7 @@ class Stages(Frame):
     operated: Table
     subtract: Hook  # slopes -= mass operated; not set where the mass is 1
     inertia: Floats  # the size of each row of the mass; empty where the mass is 1
-    linearise: Hook  # right after `evaluate`, gives the pencil the Jacobian at the middle stage; not set if constant
+    linearise: Hook | None  # right after `evaluate`, renews the Jacobian at the middle stage; not set if constant
     pencil: Pencil
     contraction: float  # at most the share of an error that one Newton iteration leaves, or 1 if unknown
     is_cheap: bool  # whether a factorisation costs no more than several solves

@@ -84,6 +84,13 @@ class Pattern:
     def matrix(self, values: Array) -> scipy.sparse.csc_array:
         return scipy.sparse.csc_array((values, self.rows, self.starts), (self.size, self.size))
 
+    def transposed(self) -> tuple["Pattern", Array]:
+        """With it comes, for each of its entries, which of this one's that is."""
+        sources = np.argsort(self.rows, kind="stable")
+        if self.is_dense:
+            return self, sources
+        return Pattern(self.rows[sources].searchsorted(np.arange(self.size + 1)), self.columns[sources]), sources
+
     def places(self, rows: Array, columns: Array) -> Array:
         """Which value each of these entries is, or -1 for one outside the pattern."""
         keys, wanted = self.columns * self.size + self.rows, columns.astype(np.int64) * self.size + rows

@@ -7,7 +7,7 @@ from .._jit.kernel import kernel
 from .._jit.native import larger
 from .._jit.views import ComplexTable, Floats, Integers, Table
 from .._support.checks import Array
-from .interface import ComplexSystem, size_of
+from .interface import ComplexSystem, inverse, size_of
 from .pattern import Pattern
 from .system import ITERATED_GROWTH, new_system
 
@@ -34,6 +34,7 @@ class Pencil(Frame):
     jacobian_sums: Floats
     work: Table
     system: ComplexSystem
+    is_transposed: bool  # so that a shift belongs to a row
 
 
 @kernel(inline=True)
@@ -72,8 +73,8 @@ def _factor(pencil: Pencil) -> None:
     _measure(pencil)
     for which in range(len(pencil.shifts)):
         for j in range(len(scales)):
-            shift = pencil.shifts[which, pencil.kinds[j]]
             for entry in range(starts[j], starts[j + 1]):
+                shift = pencil.shifts[which, pencil.kinds[pencil.rows[entry] if pencil.is_transposed else j]]
                 scale, weight = scales[pencil.rows[entry]], mass[entry]
                 values[entry] = complex(scale * (shift.real * weight - jacobian[entry]), scale * shift.imag * weight)
         for i in range(len(sums)):
@@ -114,3 +115,27 @@ def new_pencil(
     if sums is not None:
         pencil.mass_sums, pencil.jacobian_sums = sums
     return pencil
+
+
+def new_transposed_pencil(pattern: Pattern, mass: Array, count: int) -> tuple[Pencil, Array]:
+    """With it comes, for each value of its `jacobian`, which of those on the pattern it is."""
+    transposed, sources = pattern.transposed()
+    pencil = new_pencil(transposed, mass[sources], np.zeros(len(sources)), count)
+    pencil.is_transposed = True
+    return pencil, sources
+
+
+@kernel(compact=True)
+def _divide(pencil: Pencil) -> None:
+    for which in range(len(pencil.shifts)):
+        real, imaginary, kind, factor = pencil.vectors[2 * which], pencil.vectors[2 * which + 1], -1, 0j
+        for i in range(len(pencil.kinds)):
+            if pencil.kinds[i] != kind:
+                kind, factor = pencil.kinds[i], inverse(pencil.shifts[which, pencil.kinds[i]])
+            quotient = complex(real[i], imaginary[i]) * factor
+            real[i], imaginary[i] = quotient.real, quotient.imag
+
+
+def new_bare_pencil(size: int) -> Pencil:
+    """With a mass of 1 and no Jacobian. Newton's method is then a plain iteration."""
+    return Pencil(solve=Hook(_divide), stiffness=(size,))

@@ -39,9 +39,9 @@ def kernel_operator(kernel: Kernel, job: Job | None, is_volterra: bool = False) 
     return Tabulated(fits_of(kernel), is_volterra, job)
 
 
-def _has_operators(alpha: Any) -> bool:
+def has_operators(alpha: Any) -> bool:
     is_list = isinstance(alpha, list | tuple) or (isinstance(alpha, np.ndarray) and alpha.dtype == object)
-    return isinstance(alpha, MultiTerm | Kernel) or (is_list and any(map(_has_operators, alpha)))
+    return isinstance(alpha, MultiTerm | Kernel) or (is_list and any(map(has_operators, alpha)))
 
 
 def _operator_of(entry: Any, job: Job | None, is_volterra: bool) -> TimeOperator:
@@ -81,7 +81,7 @@ def component_blocks(
     """For an order, a `MultiTerm` or a `Kernel`, or one for each component of a state of this shape and size."""
     if isinstance(alpha, float) and 0 < alpha <= checks.MAX_ORDER:
         return [Block(Orders.of(float(alpha)), range(size))]
-    if _has_operators(alpha):
+    if has_operators(alpha):
         return _mixed_blocks(alpha, shape, size, job, is_volterra)
     orders = checks.real_vector("alpha", per_component("alpha", alpha, shape))
     if len(orders) not in (1, size):

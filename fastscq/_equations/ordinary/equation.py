@@ -1,6 +1,7 @@
 """An ordinary equation, differential or Volterra."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -90,6 +91,8 @@ class OrdinaryEquation(Equation):
     """
 
     computed = ("mass", KERNELS)
+    rounding = 2.0**-52  # of the numbers in which f computes
+    _must_be_consistent = True
 
     def __init__(
         self,
@@ -108,10 +111,11 @@ class OrdinaryEquation(Equation):
         self.order, self.args, shape = highest_order(self.blocks), _checked_args(functions.args), data[0].shape
         functions.check(bool(lags), len(self.args))
         dtype, self.has_mass, self._given_mass = np.result_type(*data), mass is not None, None
+        self.combination = None  # of the user's equations, if that is what it solves
         if mass is not None:
             self._given_mass = checked_mass(mass, data[0].size)
-            mass, combination = separated(self._given_mass)
-            functions = functions if combination is None else functions.combined(combination, shape)
+            mass, self.combination = separated(self._given_mass)
+            functions = functions if self.combination is None else functions.combined(self.combination, shape)
             dtype = np.result_type(dtype, mass.dtype)
         given = data[0]
         if g is not None:  # a singular one jumps from 0
@@ -132,9 +136,16 @@ class OrdinaryEquation(Equation):
         self.linearisation = Linearisation(
             self.f, functions.jac, functions.jac_sparsity, self.args, mass, self.derivatives[0], times
         )
-        self._mass = in_pairs(mass) if self.has_mass and self.parts == 2 else mass
+        self.mass = in_pairs(mass) if self.has_mass and self.parts == 2 else mass
         if self.has_mass and self.parts == 1 and self.order <= 1 and self.initial.min() >= 0:
             self.undershot_sign = float(mass.nnz > np.count_nonzero(mass.diagonal()))
+
+    def disturbed(self, change: Array) -> "OrdinaryEquation":
+        """From another y0, which need not meet the constraints. It counts its calls apart."""
+        other = copy.copy(self)
+        other.derivatives, other.counts, other._must_be_consistent = self.derivatives.copy(), self.counts.copy(), False
+        other.derivatives[0] += change
+        return other
 
     def poles_passed(self, t: float, state: Array, is_across: Array) -> Array:
         return poles_passed(functools.partial(self.slope, t), state, is_across, self.team, is_pointwise=False)
@@ -144,7 +155,7 @@ class OrdinaryEquation(Equation):
         return self.f(t, state)
 
     def stages(self, count: int, stride: int) -> Stages:
-        return ordinary_stages(self.f, self.linearisation, self._mass, self.counts, count, stride)
+        return ordinary_stages(self.f, self.linearisation, self.mass, self.counts, count, stride)
 
     def _linearised(self, t: float, state: Array, lagged: Array) -> tuple[Array, Any]:
         """f and its Jacobian."""
@@ -156,10 +167,10 @@ class OrdinaryEquation(Equation):
         return slope, self.linearisation.pattern.matrix(jacobian.values)
 
     def check_start(self, t: float, lagged: Array, allowed: Array) -> None:
-        if self.has_mass and constraints_of(self._mass).any():
+        if self._must_be_consistent and self.has_mass and constraints_of(self.mass).any():
             state = self.derivatives[0]
             slope, matrix = self._linearised(t, state, lagged)
-            require_consistent(self._mass, matrix, slope, state, allowed, self.parts)
+            require_consistent(self.mass, matrix, slope, state, allowed, self.parts)
 
     def is_jacobian_wrong(self, t: float, state: Array, change: Array, lagged: Array) -> bool:
         if not self.linearisation.is_given:

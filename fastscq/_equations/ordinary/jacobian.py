@@ -200,7 +200,7 @@ class Linearisation:
         times: Sequence[float],
     ) -> None:
         self._f, self._parts, self.is_given = f, 1 + f.is_complex, jac is not None
-        self._mass = mass
+        self._mass, self.is_constant = mass, self.is_given and not callable(jac)
         self._sampler: Callable[[float, Array], Any] | None = None
         self.call, self._warned, size = f, False, len(state) // self._parts
         patterns = [] if sparsity is None else [checked_square("jac_sparsity", sparsity, size)]
