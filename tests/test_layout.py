@@ -21,7 +21,7 @@ LAYERS = [
         "_run",
         "_adaptive",
     ),
-    *("_equal", "_solvers", "__init__.py", "_cli", "__main__.py"),
+    *("_adjoint", "_equal", "_solvers", "__init__.py", "torch", "_cli", "__main__.py"),
 ]
 
 

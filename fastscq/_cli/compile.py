@@ -93,6 +93,14 @@ def _ordinary() -> None:
         solve_fde(lambda t, y, lagged: -lagged[0], np.cos, (0, 1), np.ones(30), mass=np.eye(30) + 0.01, **options)
 
 
+def _gradients() -> None:
+    options: list[dict[str, Any]] = [{}, {"jac": -np.eye(70), "mass": np.eye(70) + 0.01}]
+    options += [{"jac_sparsity": pattern} for pattern in _patterns(70)]
+    for own in options:
+        solution = solve_fde(lambda t, y: -y, 0.5, (0, 1), np.ones(70), adjoint=True, **own)
+        solution.gradient(solution.y)
+
+
 def _diffusion() -> None:
     nodes = np.linspace(0, 1, 41)
     spaces = [FEM1D(nodes, degree, left=Neumann(), right=Neumann()) for degree in (1, 2, 3, 4, 5)] + [FEM1D(nodes)]
@@ -123,6 +131,7 @@ def run(options: argparse.Namespace) -> None:
         "ordinary equations": _ordinary,
         "diffusion": _diffusion,
         "kernels": _kernels,
+        "gradients": _gradients,
     }
     for name, exercise in parts.items():
         began = time.perf_counter()

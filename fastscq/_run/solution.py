@@ -2,14 +2,17 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._support import checks, files, plots
 from .._support.checks import Array
 from .dense import DenseOutput
+from .gradient import Gradient
 
 
 @dataclass(frozen=True)
@@ -81,9 +84,44 @@ class Solution:
     sol: DenseOutput | None = None
     t_events: list[Array] | None = None
     y_events: list[Array] | None = None
+    _gradient: Callable[[ArrayLike], Gradient] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A gradient needs f and every step, so it stays behind."""
+        return vars(self) | {"_gradient": None}
 
     def __repr__(self) -> str:
         return f"<Solution: y of shape {self.y.shape}, {self.stats}>"
+
+    def gradient(self, weights: ArrayLike) -> Gradient:
+        """The gradient of L = sum(weights * y), for a solution from `solve_fde` with `adjoint=True`.
+
+        For any other function of y, the weights are its own gradient by y. The cost does not depend on the number of
+        parameters. It may be called many times, and changes nothing.
+
+        Parameters
+        ----------
+        weights : array_like
+            Real, and shaped like `y`.
+
+        Returns
+        -------
+        An object with `y0`, `initial_derivatives` and `alpha`, which are dL/d of those, and with `t`, `y` and `f`:
+        every time and state at which f counted, and dL/df there. For a parameter p of f, dL/dp = sum(f * df/dp(t, y)).
+
+        Examples
+        --------
+        >>> solution = fs.solve_fde(lambda t, y: -2 * y, 0.7, (0, 5), 1.0, t_eval=[5], adjoint=True)
+        >>> back = solution.gradient([1.0])
+        >>> round(float(back.alpha), 6), round(float(np.sum(back.f * -back.y)), 6)  # by the order, and by the rate 2
+        (-0.271125, -0.034055)
+        """
+        if self._gradient is None:
+            raise ValueError(
+                "this solution has no gradient. That needs solve_fde(..., adjoint=True) to have finished in this "
+                "process; a solution that was loaded, copied or unpickled has lost the record of its steps"
+            )
+        return self._gradient(weights)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each component against time, or a diffusion's profiles at up to eight times. Returns the axes."""

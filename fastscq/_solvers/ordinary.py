@@ -12,6 +12,7 @@ from scipy.sparse import sparray, spmatrix
 from .._adaptive.delays import checked_delays
 from .._adaptive.integrator import AdaptiveIntegrator
 from .._adaptive.settings import Control
+from .._adjoint.gradient import refuse_for_adjoint, solve_with_gradient
 from .._equal.integrator import EqualIntegrator
 from .._equal.ordinary.choice import StartingStepper
 from .._equal.ordinary.problem import OdeProblem
@@ -89,6 +90,7 @@ def solve_fde(
     delays: ArrayLike | None = None,
     past: Callable[[float], ArrayLike] | ArrayLike | None = None,
     mass: Matrix | None = None,
+    adjoint: bool = False,
     steps: int | None = None,
     form: str | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
@@ -98,7 +100,7 @@ def solve_fde(
 ) -> Solution:
     """Solve the Caputo equation mass D^alpha y = f(t, y, *args), to a tolerance or in equal steps.
 
-    The arguments from `rtol` to `mass` belong to error control, and those from `steps` on to equal steps.
+    The arguments from `rtol` to `adjoint` belong to error control, and those from `steps` on to equal steps.
 
     Parameters
     ----------
@@ -145,6 +147,9 @@ def solve_fde(
         The state before t0, or `past(t)`. By default `y0`.
     mass : matrix, optional
         Constant, dense or sparse. A singular one makes constraints, which must be of index 1 and hold at t0.
+    adjoint : bool
+        Keep a record of the steps, for `solution.gradient`. It needs a real state and constant orders, and no events,
+        delays or checkpoint.
     steps : int, optional
     form : {"derivative", "integral"}, optional
         The paper's Scheme-I or Scheme-II. By default, the more stable one for this scheme.
@@ -172,6 +177,9 @@ def solve_fde(
     >>> round(float(solution.y[-1]), 9)  # exp(1) erfc(1)
     0.427583576
     """
+    if checks.flag("adjoint", adjoint):
+        given = {"steps": steps, "events": events, "delays": delays, "checkpoint": checkpoint}
+        refuse_for_adjoint(order=callable(alpha), **{name: value is not None for name, value in given.items()})
     require_one_kind(
         "solve_fde(f, alpha, t_span, y0", steps, scheme=scheme, correction=correction, history=history, tol=tol,
         form=form, rtol=rtol, atol=atol, max_step=max_step, breakpoints=breakpoints, dense_output=dense_output,
@@ -194,6 +202,8 @@ def solve_fde(
     data = _initial_data(initial, initial_derivatives, 1.0 if callable(alpha) else highest_order(orders))
     functions = Functions(f, jac, jac_sparsity, args)
     equation = OrdinaryEquation("solve_fde", times, orders, data, functions, mass=mass, lags=len(lags))
+    if adjoint and isinstance(method, Control):
+        return solve_with_gradient(equation, method, run, y0, initial_derivatives, alpha)
     return _solved(equation, method, form, run)
 
 

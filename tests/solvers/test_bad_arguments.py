@@ -58,6 +58,10 @@ def _with_boundary(condition):
     )
 
 
+def _gradient(weights, adjoint):
+    return fs.solve_fde(lambda t, y: -y, 0.5, (0, 1), 1.0, t_eval=[1], adjoint=adjoint).gradient(weights).y0
+
+
 def _history(u, out, **arguments):
     history = fs.History(**arguments)
     history.push(u)
@@ -98,6 +102,7 @@ CALLS = {
         lambda **arguments: fs.stability_region(**arguments).angle,
         {"scheme": fs.BDF(2), "alpha": 0.5, "form": "integral"},
     ),
+    "gradient": (_gradient, {"weights": [1.0], "adjoint": True}),
     "contains": (REGION.contains, {"z": 1.0}),
     "boundary": (REGION.boundary, {"points": 5}),
     "History": (

@@ -1,0 +1,1 @@
+"""Gradients of an error-controlled solution, by the adjoint of its steps."""

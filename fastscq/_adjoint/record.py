@@ -1,0 +1,60 @@
+"""The record of a run's steps."""
+
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import eval_legendre
+
+from .._adaptive.integrator import AdaptiveIntegrator
+from .._adaptive.settings import Control
+from .._adaptive.tableau import Tableau
+from .._equations.equation import Equation
+from .._jit.frame import Hook
+from .._run.options import RunOptions
+from .._support.checks import Array
+from .._support.ram import require_memory
+
+_COPIES = 4  # of the record: itself as it doubles, and a gradient's arrays
+
+
+class TakenStep(NamedTuple):
+    """Times count from t0, unless they are called absolute."""
+
+    start: float
+    end: float
+    origin: float  # the last time at which the solution may be singular
+    absolute_end: float
+    times: Array  # absolute ones, at which f saw the stages
+    values: Array  # y and its derivatives at the start
+    increments: Array  # of each of those, at each stage
+
+    @property
+    def states(self) -> Array:
+        return self.values[0] + self.increments[0]
+
+
+def stage_shares(tableau: Tableau, positions: Array) -> Array:
+    """For each position from 0 to 1 in a step (rows), the share of each stage's increment in the polynomial's."""
+    degrees = np.arange(1, tableau.stages + 1)
+    return (eval_legendre(degrees, 2 * positions[:, None] - 1) - (-1.0) ** degrees) @ tableau.to_series.T
+
+
+class RecordingIntegrator(AdaptiveIntegrator):
+    def __init__(self, equation: Equation, control: Control, run: RunOptions) -> None:
+        super().__init__(equation, control, run)
+        self.taken: list[TakenStep] = []
+        taken, step, width = self.taken, weakref.proxy(self.step), self.step.width  # the step holds the hook
+        times, values, controller = step.stages.times, step.values[:, :width], weakref.proxy(step.control)
+        increments = step.memory.increments.reshape(len(values), len(times), -1)[..., :width]
+
+        def remember() -> None:
+            count = step.taken
+            del taken[count:]  # a run may begin again
+            own = times.copy(), values.copy(), increments.copy()
+            taken.append(TakenStep(step.t, step.end, controller.origin, step.absolute_end, *own))
+            if count > 0 and count & (count - 1) == 0:
+                what = f"adjoint=True for {count} steps of {width} unknowns"
+                require_memory(_COPIES * count * increments.nbytes, what, "use a larger rtol, or a shorter t_span")
+
+        step.remember = Hook(remember)
