@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest test-newest test-petsc lint quick bench compare compare-petsc
+.PHONY: demo test test-lowest test-newest test-torch test-petsc lint quick bench compare compare-torch compare-petsc
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-plot
@@ -23,6 +23,22 @@ test-lowest:
 
 test-newest:
 	python=$$($(PYTHON) .ci/find-python.py newest) && $(MAKE) test PYTHON="$$python" VENV=$(VENV)-newest
+
+# PyTorch is large, so it has an environment of its own, on the oldest Python at hand.
+TORCH := $(VENV)-torch
+TORCH_VERSION ?= 2.13.0
+
+test-torch: $(TORCH)/.has-torch-pinned
+	$(TORCH)/bin/python -c 'import torch; print("PyTorch", torch.__version__)'
+	OMP_NUM_THREADS=1 $(TORCH)/bin/python -m pytest -q tests/pytorch $(ARGS)
+
+compare-torch: $(TORCH)/.has-torch-pinned
+	OMP_NUM_THREADS=1 $(TORCH)/bin/python -m benchmarks.compare.neural
+
+$(TORCH)/.has-torch-pinned: pyproject.toml
+	python=$$($(PYTHON) .ci/find-python.py oldest) \
+	    && $(MAKE) $(TORCH)/.has-test-torch PYTHON="$$python" VENV=$(TORCH) PINS=torch==$(TORCH_VERSION)
+	touch $@
 
 # PETSc is built from source, once, in about 13 minutes. That needs a C compiler and OpenBLAS.
 PETSC := $(VENV)-petsc

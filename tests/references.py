@@ -1,7 +1,9 @@
 """Answers that the library did not produce, and small tools that several tests share."""
 
+import io
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -94,6 +96,17 @@ def assert_order(errors, order, cap, slack=0.1):
     observed = np.log2(np.array(errors[:-1]) / errors[1:])
     assert np.all(np.abs(observed - order) <= slack), f"orders {observed}, errors {errors}"
     assert errors[-1] <= cap, f"errors {errors}"
+
+
+def python_blocks(text):
+    return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+
+
+def run_examples(name, blocks):
+    """Each `print` must give the comment that follows it."""
+    code, printed = "\n".join(blocks), io.StringIO()
+    exec(compile(code, name, "exec"), {"print": lambda *values: print(*values, file=printed)})
+    assert printed.getvalue().splitlines() == re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
 
 
 def python_command(code):

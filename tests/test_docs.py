@@ -1,30 +1,31 @@
-"""Every example in the README, CONTRIBUTING.md, the manual and the docstrings runs, and prints what it says."""
+"""Every example in the README, CONTRIBUTING.md, the manual and the docstrings runs, and prints what it says.
+
+Those that import torch run in tests/pytorch.
+"""
 
 import doctest
 import importlib
-import io
 import pkgutil
 import re
 import shlex
 
 import numpy as np
 import pytest
-from references import ROOT
+from references import ROOT, python_blocks, run_examples
 
 import fastscq as fs
 from fastscq._cli import main
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = [module.name for module in pkgutil.walk_packages(fs.__path__, "fastscq.") if "__main__" not in module.name]
+EVERY_MODULE = [module.name for module in pkgutil.walk_packages(fs.__path__, "fastscq.")]
+MODULES = [name for name in EVERY_MODULE if not name.startswith(("fastscq.__main__", "fastscq.torch"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, printed = page.read_text(), io.StringIO()
-    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    exec(compile(code, page.name, "exec"), {"print": lambda *values: print(*values, file=printed)})
-    assert printed.getvalue().splitlines() == re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
+    text = page.read_text()
+    run_examples(page.name, [block for block in python_blocks(text) if "import torch" not in block])
     for command in re.findall(
         r"^fastscq (.*?)(?: +#.*)?$", "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)), re.MULTILINE
     ):

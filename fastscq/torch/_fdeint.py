@@ -1,0 +1,177 @@
+"""`fdeint`: its arguments, and its place in PyTorch's graph."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .._adaptive.integrator import AdaptiveIntegrator
+from .._adaptive.settings import Control
+from .._adaptive.step import Step
+from .._adjoint.adjoint import Adjoint
+from .._adjoint.gradient import refuse_for_adjoint
+from .._adjoint.record import RecordingIntegrator
+from .._jit.frame import Hook
+from .._memory.blocks import component_blocks, has_operators, highest_order
+from .._run.options import RunOptions
+from .._run.run import solve
+from .._solvers.choice import kernel_job, trial_times
+from .._support import checks
+from .._support.checks import Array
+from .._support.errors import AccuracyWarning, warn
+from ._equation import FieldEquation, FieldPullback
+from ._field import Field, as_array, checked_params
+
+_FLOAT32_RTOL = 1e-5
+_FLOAT32_ATOL = 1e-6  # of the largest entry so far, whose rounding f may pass on to any other
+_UNCONTROLLED = 10  # times that
+
+
+def _plain(value: Any) -> Any:
+    return as_array(value) if isinstance(value, Tensor) else value
+
+
+def _checked_times(t: Any) -> Array:
+    if isinstance(t, Tensor) and t.requires_grad and torch.is_grad_enabled():
+        raise ValueError("there is no gradient by t; pass t.detach(), and scale f to learn a unit of time")
+    times = checks.real_vector("t", _plain(t))
+    if len(times) < 2 or (np.diff(times) <= 0).any():
+        raise ValueError(f"t must hold t0 and then at least one later time, in rising order, got {checks.shown(times)}")
+    return times
+
+
+def _spread(alpha: Any, y0: Tensor) -> Tensor:
+    """An order for each entry of the state."""
+    orders = alpha if isinstance(alpha, Tensor) else torch.from_numpy(checks.array("alpha", alpha).copy())
+    try:
+        return orders.broadcast_to(y0.shape).reshape(-1)
+    except RuntimeError:
+        shapes = f"{tuple(y0.shape)}, got {tuple(orders.shape)}"
+        raise ValueError(f"alpha must be a number, or broadcast to the shape of y0, {shapes}") from None
+
+
+def _keep_atol_above_rounding(step: Step) -> Array:
+    """Returns the largest size of each entry so far."""
+    atol, state, peaks = step.atol, step.values[0, : step.width], np.zeros(step.width)
+
+    def raise_atol() -> None:
+        np.maximum(peaks, np.abs(state), out=peaks)
+        np.maximum(atol, _FLOAT32_ATOL * peaks.max(), out=atol)
+
+    step.plan = Hook(raise_atol)
+    return peaks
+
+
+def _solved(integrator: AdaptiveIntegrator, equation: FieldEquation, run: RunOptions) -> Array:
+    peaks = _keep_atol_above_rounding(integrator.step) if equation.field.dtype == np.float32 else np.zeros(1)
+    values = solve(lambda: integrator, run).y
+    if ((peaks > 0) & (peaks < _UNCONTROLLED * _FLOAT32_ATOL * peaks.max())).any():
+        warn(
+            "some entries of y stay below 1e-5 of the largest, so float32 does not control their error; rescale "
+            "them, or use float64",
+            AccuracyWarning,
+        )
+    return values
+
+
+class _Solve(torch.autograd.Function):
+    """Gives the values that were found a place in the graph."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Array, adjoint: Adjoint, y0: Tensor, orders: Tensor, *params: Tensor) -> Tensor:
+        ctx.adjoint, ctx.likes = adjoint, [{"dtype": own.dtype, "device": own.device} for own in (y0, orders)]
+        ctx.save_for_backward(*params)  # so that PyTorch notices a change in place
+        return torch.from_numpy(values).to(y0).reshape(len(values), *y0.shape).clone()
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("fdeint has no second derivative, so it cannot be used with create_graph=True")
+        _, adjoint, rows = ctx.saved_tensors, ctx.adjoint, as_array(weights).reshape(len(weights), -1).astype(float)
+        pullback = FieldPullback(adjoint.equation, adjoint.stages)
+        found = adjoint.sweep(checks.array("the gradient by fdeint's result", rows), ctx.needs_input_grad[3], pullback)
+        by_y0 = torch.tensor(found.by_values[0], **ctx.likes[0]).reshape(weights.shape[1:])
+        by_orders = None if found.by_orders is None else torch.tensor(found.by_orders, **ctx.likes[1])
+        return None, None, by_y0, by_orders, *pullback.by_params
+
+
+def fdeint(
+    f: Callable[[Tensor, Tensor], Tensor],
+    y0: Tensor,
+    t: Tensor | ArrayLike,
+    alpha: Any,
+    *,
+    params: Iterable[Tensor] | None = None,
+    rtol: float = 1e-6,
+    atol: float = 1e-9,
+    breakpoints: Tensor | ArrayLike = (),
+    stiff: bool = False,
+) -> Tensor:
+    """Solve the Caputo equation D^alpha y = f(t, y) to a tolerance, with gradients by its adjoint.
+
+    The solver runs on the CPU in float64. Only `f` runs on the device of `y0`, and in its dtype.
+
+    Parameters
+    ----------
+    f : module or callable
+        `f(t, y)` of tensors, shaped like `y`. It must give the same value each time, so no dropout.
+    y0 : Tensor
+        float32 or float64, of any shape. Above order 1, its derivatives start at 0.
+    t : Tensor or array_like
+        The rising output times, from t0 on.
+    alpha : float, Tensor, MultiTerm or Kernel
+        Orders are broadcast to the shape of `y0`.
+    params : iterable of Tensor, optional
+        Every tensor in `f` that needs a gradient. By default, a module's parameters.
+    rtol, atol : float
+        In float32 they are raised to 1e-5, and to 1e-6 of the largest entry of y so far.
+    breakpoints : array_like
+        Times at which `f` jumps or has a kink.
+    stiff : bool
+        Form the dense Jacobian of `f`. That pays for fast rates and low orders, if `y0` has few entries.
+
+    Returns
+    -------
+    Tensor
+        Of shape (len(t), *y0.shape). Gradients reach `y0`, `alpha` and `params`.
+
+    Examples
+    --------
+    >>> rate = torch.tensor(2.0, requires_grad=True)
+    >>> y = fdeint(lambda t, y: -rate * y, torch.tensor(1.0), [0, 5], 0.7, params=[rate])
+    >>> y[-1].backward()
+    >>> round(y[-1].item(), 5), round(rate.grad.item(), 5)
+    (0.06132, -0.03405)
+    """
+    checks.function("f", f, "f(t, y)", 2)
+    if not isinstance(y0, Tensor) or y0.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"y0 must be a tensor of float32 or float64, got {getattr(y0, 'dtype', checks.shown(y0))!r}")
+    if not y0.numel():
+        raise ValueError(f"y0 must not be empty, got shape {tuple(y0.shape)}")
+    refuse_for_adjoint(order=callable(alpha))
+    times, state = _checked_times(t), checks.array("y0", as_array(y0)).ravel()
+    run = RunOptions.checked((times[0], times[-1]), times, False, None, 60.0)
+    least_rtol = _FLOAT32_RTOL if y0.dtype == torch.float32 else 0.0
+    control = Control.checked(
+        run, max(checks.positive("rtol", rtol), least_rtol), atol, None, _plain(breakpoints), False
+    )
+    orders = y0.new_zeros(0) if has_operators(alpha) else _spread(alpha, y0)
+    if len(orders):
+        blocks = component_blocks(as_array(orders), state.shape, state.size, None)
+    else:
+        blocks = component_blocks(alpha, tuple(y0.shape), state.size, kernel_job(run, control))
+    field, trials = Field(f, y0, checked_params(params, f), control.breakpoints), trial_times(run, control)
+    field.examine(trials[0], state)
+    data = [state] + [np.zeros_like(state)] * (math.ceil(highest_order(blocks)) - 1)
+    equation = FieldEquation(field, trials, blocks, data, checks.flag("stiff", stiff))
+    if not (torch.is_grad_enabled() and (y0.requires_grad or orders.requires_grad or field.params)):
+        values = _solved(AdaptiveIntegrator(equation, control, run), equation, run)
+        return field.tensor(values).reshape(len(times), *y0.shape)
+    integrator = RecordingIntegrator(equation, control, run)
+    values = _solved(integrator, equation, run)
+    adjoint = Adjoint(equation, control._replace(atol=integrator.step.atol.copy()), run, integrator.taken, times)
+    return _Solve.apply(values, adjoint, y0, orders, *field.params)
