@@ -18,7 +18,7 @@ def _shortened(steps: Sequence[TakenStep]) -> list[TakenStep]:
     lengths = np.array([step.end - step.start for step in steps])
     is_rising = np.diff(lengths, prepend=0, append=np.inf) > 0
     is_short = lengths < _SHORTENED * np.maximum.accumulate(lengths)
-    return [steps[k] for k in np.flatnonzero(is_short & ~(is_rising[:-1] & is_rising[1:]))]
+    return [steps[k] for k in np.flatnonzero(is_short & ~(is_rising[:-1] & is_rising[1:])).tolist()]
 
 
 def _jumps_in(equation: OrdinaryEquation, step: TakenStep, floors: Array) -> bool:
