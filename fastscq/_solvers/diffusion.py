@@ -94,7 +94,7 @@ def solve_diffusion(
     t_span: ArrayLike,
     u0: Profile,
     *,
-    source: Callable[..., ArrayLike] | Separable | None = None,
+    source: Callable[..., ArrayLike] | Separable | ArrayLike | None = None,
     nonlinear: Callable[[Array], ArrayLike] | None = None,
     initial_derivatives: Sequence[Profile] | None = None,
     workers: int | None = None,
@@ -131,9 +131,11 @@ def solve_diffusion(
         t with values in (0, 1], or a kernel k for k * u_t.
     t_span : (float, float)
     u0 : function of x, vector or number
-        A function is projected in L2. At a Dirichlet end, the boundary value replaces it.
-    source : callable or Separable, optional
-        `source(x, t)` on a read-only array x; with `Matrices`, `source(t)` returns a load vector.
+        A function is projected in L2, and the others are the values at `space.x`. At a Dirichlet end, the boundary
+        value replaces it; if the two differ, only a function keeps the elements' order.
+    source : callable, Separable, number or vector, optional
+        `source(x, t)` on a read-only array x, or constant values at `space.x`. With `Matrices`, it is a load vector,
+        or `source(t)` returns one.
     nonlinear : callable, optional
         `nonlinear(u)` on the vector of unknowns. Each step solves for it by Newton's method.
     initial_derivatives : list, optional

@@ -20,11 +20,17 @@ class Element:
         points, weights = legendre.leggauss(degree + 2)
         self.points, self.weights = (1 + points) / 2, weights / 2
         self.values = self.basis(self.points)
-        self.slopes = 2 * legendre.legvander(points, degree - 1) @ legendre.legder(self._coefficients)
+        self.slopes = self._slopes_at(points)
 
     def basis(self, x: Array) -> Array:
         """Each basis function (last axis) at x."""
         return legendre.legvander(2 * x - 1, self.degree) @ self._coefficients
+
+    def _slopes_at(self, centred: Array) -> Array:
+        return 2 * legendre.legvander(centred, self.degree - 1) @ legendre.legder(self._coefficients)
+
+    def basis_slopes(self, x: Array) -> Array:
+        return self._slopes_at(2 * x - 1)
 
     def unknowns(self, cells: Array) -> Array:
         """Of these elements of a mesh, along a new last axis."""

@@ -291,22 +291,31 @@ class FEM1D(Space):
             raise ValueError(f"y must be a row of a solution, with {len(self.x)} values, got shape {states.shape}")
         return states
 
-    def evaluate(self, y: ArrayLike, x: ArrayLike) -> Array:
+    def evaluate(self, y: ArrayLike, x: ArrayLike, derivative: int = 0) -> Array:
         """The function that a state `y` stands for, at positions `x`. Several rows of `y` give several rows.
+
+        With `derivative=1` it is the slope u_x, which is one order less accurate. At a node between two elements,
+        that is the slope on the left.
 
         Examples
         --------
         >>> space = fs.FEM1D([0, 1], degree=2)
         >>> space.evaluate(space.x**2, [0.1, 0.9]).round(12)
         array([0.01, 0.81])
+        >>> space.evaluate(space.x**2, [0.1, 1], derivative=1).round(12)
+        array([0.2, 2. ])
         """
         states, points, nodes = self._checked_states(y), checks.array("x", x), self._nodes
         slack = 1e-14 * max(abs(nodes[0]), abs(nodes[-1]))
         if np.iscomplexobj(points) or np.any((points < nodes[0] - slack) | (points > nodes[-1] + slack)):
             raise ValueError(f"x must lie within the mesh, [{nodes[0]}, {nodes[-1]}], got {checks.shown(x)}")
         cells = np.clip(np.searchsorted(nodes, points.ravel()) - 1, 0, len(self._lengths) - 1)
-        basis = element(self._degree).basis((points.ravel() - nodes[cells]) / self._lengths[cells])
-        values = (states[..., element(self._degree).unknowns(cells)] * basis).sum(axis=-1)
+        reference, lengths = element(self._degree), self._lengths[cells]
+        local, own = (points.ravel() - nodes[cells]) / lengths, states[..., reference.unknowns(cells)]
+        if checks.integer("derivative", derivative, 0, 1):
+            values = ((own - own[..., :1]) * reference.basis_slopes(local)).sum(axis=-1) / lengths
+        else:
+            values = (own * reference.basis(local)).sum(axis=-1)
         return values.reshape(states.shape[:-1] + points.shape)[()]
 
     def l2_error(self, y: ArrayLike, exact: OfSpace) -> Array:

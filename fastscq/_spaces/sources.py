@@ -93,9 +93,11 @@ def _in_common_form(space: Space, source: Any) -> tuple[Callable[..., Any] | Non
     general, terms = None, []
     if isinstance(source, Separable):
         terms = [(space._load("a space part of source", part), time) for part, time in source._terms]
-    elif source is not None:
+    elif callable(source):
         call = space._source_call
         general = checks.function("source", source, f"{call} or a fs.Separable", call.count(",") + 1)
+    elif source is not None:
+        terms = [(space._load("source", source), 1.0)]
     form = (general is not None, [callable(time) for _, time in terms])
     forms = space._team.gather(form)
     if all(other == form for other in forms):

@@ -253,7 +253,7 @@ def test_a_source_that_turns_nan_ends_the_run():
         ({"source": lambda x, t: x[:-1]}, "source must be a number, or a function"),
         ({"source": lambda x, t: np.inf}, "source at the first step must be finite"),
         ({"source": lambda x, t: t**-0.5}, "finite at t0"),
-        ({"source": 3}, "source must be a function"),
+        ({"source": [3, 4]}, "source must hold one value for each"),
         ({"source": fs.Separable((np.sin, lambda t: [t, t]))}, "one number for each t"),
         ({"nonlinear": lambda u: u[1:]}, "the result of nonlinear"),
         ({"workers": 0}, "workers must be"),

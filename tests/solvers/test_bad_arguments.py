@@ -164,7 +164,7 @@ CALLS = {
             "right": fs.Dirichlet(),
         },
     ),
-    "evaluate": (SPACE.evaluate, {"y": SPACE.x, "x": 0.5}),
+    "evaluate": (SPACE.evaluate, {"y": SPACE.x, "x": 0.5, "derivative": 1}),
     "l2_error": (SPACE.l2_error, {"y": SPACE.x, "exact": np.sin}),
     "Matrices": (
         lambda **arguments: fs.solve_diffusion(fs.Matrices(**arguments), 0.5, (0, 1), 1.0, steps=9),

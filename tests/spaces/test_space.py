@@ -142,3 +142,34 @@ def test_a_real_space_is_real_throughout(degree):
     solution = fs.solve_diffusion(space, 0.5, (0, 1), np.sin, t_eval=[1])
     results = (space.x, space.mass, space.stiffness, solution.y, space.evaluate(solution.y, 0.3))
     assert {values.dtype for values in results} == {np.dtype(float)}
+
+
+@pytest.mark.parametrize("degree", [1, 3, 8])
+def test_the_slope_of_a_polynomial_on_a_large_offset(degree):
+    space, x = fs.FEM1D([1, 1.1, 1.7, 3], degree, geometry="sphere"), np.array([[1, 1.1], [2.2, 3]])
+    slopes = space.evaluate([space.x**degree, 1e9 + 0 * space.x, 1j * space.x], x, derivative=1)
+    np.testing.assert_allclose(slopes, [degree * x ** (degree - 1), 0 * x, 1j + 0 * x], rtol=1e-11, atol=0)
+
+
+def test_the_slope_at_a_node_is_that_on_its_left():
+    assert fs.FEM1D([0, 1, 2]).evaluate([0, 1, 4], [0, 1, 2], derivative=1).tolist() == pytest.approx([1, 1, 3])
+    with pytest.raises(ValueError, match="derivative"):
+        fs.FEM1D([0, 1, 2]).evaluate([0, 1, 4], 1, derivative=2)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "u0"), [(np.linspace(0, 1, 11), np.zeros_like), (np.r_[0, np.geomspace(1e-6, 1, 30)], 0.0)]
+)
+def test_the_flux_into_a_clean_slab(nodes, u0):
+    space = fs.FEM1D(nodes, 6, left=fs.Dirichlet(1.0))
+    fluxes = -space.evaluate(fs.solve_diffusion(space, 0.7, (0, 1), u0, t_eval=[0.01, 1]).y, 0, derivative=1)
+    np.testing.assert_allclose(fluxes, [3.6192259471455, 1.117519849609], rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("method", [{}, {"steps": 1000, "scheme": fs.BDF(3)}])
+def test_a_constant_source(method):
+    cell = fs.FEM1D([0, 0.3, 1], 2, capacity=2.0, left=fs.Neumann(), right=fs.Neumann(), geometry="cylinder")
+    pair = fs.Matrices(2 * np.eye(2), np.zeros((2, 2)))
+    for space, source in [(cell, 3), (cell, 3j), (cell, np.full(5, 3.0)), (pair, 3.0), (pair, np.array([1, -2]))]:
+        found = fs.solve_diffusion(space, 0.5, (0, 4), 0.0, source=source, **method).y[-1]
+        np.testing.assert_allclose(found, source * 2 / np.sqrt(np.pi), rtol=1e-7, atol=0)
