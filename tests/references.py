@@ -103,10 +103,12 @@ def python_blocks(text):
 
 
 def run_examples(name, blocks):
-    """Each `print` must give the comment that follows it."""
+    """Each `print` must give the comment that follows it. Returns what the examples define."""
     code, printed = "\n".join(blocks), io.StringIO()
-    exec(compile(code, name, "exec"), {"print": lambda *values: print(*values, file=printed)})
+    names = {"print": lambda *values: print(*values, file=printed)}
+    exec(compile(code, name, "exec"), names)
     assert printed.getvalue().splitlines() == re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
+    return names
 
 
 def python_command(code):

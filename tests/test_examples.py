@@ -133,5 +133,12 @@ def test_battery_electrode(example):
     assert battery.voltage(list(battery.TRUE.values()))[1000] == pytest.approx(exact, rel=1e-4)
 
 
+def test_rough_heston(example):
+    heston = example("rough_heston")
+    (fine, errors, exact), coarse = heston.main(steps=800, batches=150), heston.by_paths(25, 150)[0]
+    assert np.all(np.abs(fine - exact) < 3 * errors + 0.002)  # the bias of these steps
+    assert 0 < np.sum(fine - exact) < 0.6 * np.sum(coarse - exact)
+
+
 def test_dask_sweep(example):
     assert example("dask_sweep").main((0.5, 1.0), 2000) == pytest.approx([erfcx(1), np.exp(-1)], abs=1e-6)

@@ -37,6 +37,7 @@ def main():
         kernel_ratios.kernels,
         gradient_ratios.gradients,
         ratios.weights,
+        ratios.noisy_paths,
         ratios.scalars,
         ratios.diffusion,
         ratios.large_systems,

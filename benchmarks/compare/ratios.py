@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 import fastscq as fs
 
-from .. import workloads
+from .. import paths, workloads
 from ..workloads import METHODS, RULE, TOL, diffuse, interval, noise, step_history
 from .measure import Figure, best_times, repeated, seconds
 
@@ -83,6 +83,13 @@ def scalars():
         repeated(lambda: np.dot(vector, vector), 10**5),
     )
     yield Figure("past and push from Python / numpy.dot of 100", stepping / dots, "<=", 4)
+
+
+def noisy_paths():
+    paths.simulate(), paths.draw()
+    stepping, drawing = best_times(paths.simulate, paths.draw, rounds=15)
+    detail = f"{1e9 * stepping / paths.STEPS / paths.PATHS:.1f} ns"
+    yield Figure("a step of a stochastic Volterra path / drawing its normals", stepping / drawing, "<=", 2, detail)
 
 
 def lapack_solves(size, half):
