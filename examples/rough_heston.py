@@ -51,7 +51,7 @@ def by_paths(steps, batches):
     """The prices, their standard errors, and two paths of V."""
     missed = steps ** (0.5 - ORDER) * np.sqrt(1 / ((2 * ORDER - 1) * gamma(ORDER) ** 2) - 1 / gamma(ORDER + 1) ** 2)
     rule, shown, random = mean_rule(), np.empty((steps, 2)), np.random.default_rng(0)
-    histories = (fs.History(rule, BATCH, steps=steps, method="soe", tol=1e-5) for _ in range(batches))
+    histories = (fs.History(rule, BATCH, steps=steps, method="soe", tol=1e-4) for _ in range(batches))
     ends = np.concatenate([march(history, shown, missed, random) for history in histories])
     # A put has far less variance, and the mean of S is 1.
     payoffs = np.maximum(STRIKES - ends[:, None], 0) + 1 - STRIKES
