@@ -31,7 +31,7 @@ from ._spaces.matrices import Matrices
 from ._spaces.sources import Separable
 from ._support.errors import AccuracyWarning, SolverError, StabilityWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BDF",

@@ -47,3 +47,14 @@ def test_docstring_examples():
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text()
     assert [name for name in fs.__all__ if not re.search(rf"`{name}\b", reference)] == []
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {fs.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_name_headings_that_exist(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
