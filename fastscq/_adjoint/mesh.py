@@ -51,8 +51,8 @@ def is_near_rest(
     if (moves < _STILL * scales).any():
         return True
     try:
-        first = equation.f(t0, steps[0].values[0])
-    except (ArithmeticError, ValueError):  # f need not exist there
+        first = equation.f(math.nextafter(t0, math.inf), steps[0].values[0])
+    except (ArithmeticError, ValueError):  # f may be singular there
         return False
     return bool(np.max(np.abs(first) / scales) <= _STILL * np.max(np.abs(slopes) / scales))
 
