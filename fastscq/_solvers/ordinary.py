@@ -46,7 +46,8 @@ def _solved(equation: OrdinaryEquation, method: Settings | Control, form: str | 
 def _initial_data(initial: Array, initial_derivatives: Any, order: float) -> list[Array]:
     def shaped(name: str, value: Any) -> Array:
         values = checked_state(name, value)
-        if values.size != initial.size:
+        is_flat_or_alike = values.ndim < 2 or values.squeeze().shape == initial.squeeze().shape
+        if values.size != initial.size or not is_flat_or_alike:
             raise ValueError(f"{name} must have the shape of y0, {initial.shape}, got {values.shape}")
         return values
 

@@ -42,6 +42,7 @@ def available_bytes() -> float:
 
 def readable_bytes(count: float) -> str:
     units = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
+    count = float(f"{count:.3g}")  # which may round up to the next unit
     power = min(int(math.log10(max(count, 1)) // 3), len(units) - 1)
     return f"{count / 1000**power:.3g} {units[power]}"
 

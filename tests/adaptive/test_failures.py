@@ -108,3 +108,8 @@ def test_an_output_a_few_ulps_after_a_jump_warns():
 def test_bad_arguments_are_named(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fs.solve_fde(**{"f": lambda t, y: -y, "alpha": 0.5, "t_span": (0, 1), "y0": 1.0} | changes)
+
+
+def test_a_transposed_initial_derivative_is_refused():
+    with pytest.raises(ValueError, match=r"initial_derivatives\[0\] must have the shape of y0"):
+        fs.solve_fde(lambda t, y: -y, 1.5, (0, 1), np.ones((2, 3)), initial_derivatives=[np.ones((3, 2))])
