@@ -6,7 +6,6 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bernoulli
 
 from .._jit.kernel import kernel
 from .._jit.native import fma
@@ -60,27 +59,9 @@ def differenced(values: Array, times: int) -> Array:
     return values
 
 
-@functools.lru_cache(maxsize=64)
-def first_step_weights(order: int, shift: float) -> Array:
-    """A forcing sum_l a_l n^l that starts abruptly keeps `order` if step n gets sum_l b[n - 1, l] a_l more.
-
-    These b solve sum_n b[n - 1, l] (n - shift)^k = -zeta(-l - k, 1 - shift) for k = 0 .. order - l - 2.
-    """
-    numbers = bernoulli(order)
-    moments = [
-        sum(math.comb(m, j) * numbers[j] * (1 - shift) ** (m - j) for j in range(m + 1)) / m for m in range(1, order)
-    ]
-    weights = np.zeros((order - 1, order - 1))
-    for power in range(order - 1):
-        count = order - 1 - power
-        places = np.arange(1, count + 1) - shift
-        weights[:count, power] = np.linalg.solve(np.vander(places, increasing=True).T, moments[power:])
-    return weights
-
-
 def first_steps(order: int, shift: float, coefficients: Array, steps: int) -> Array:
     """What steps 1 to `steps` gain for a forcing with these coefficients in powers of n."""
-    weights = first_step_weights(order, shift)[:, : len(coefficients)]
+    weights = starting.first_step_weights(order, shift)[:, : len(coefficients)]
     gains = np.zeros((steps, *coefficients.shape[1:]), np.result_type(coefficients, float))
     gains[: len(weights)] = weights @ coefficients[: order - 1]
     return gains
@@ -90,6 +71,16 @@ def residual_rows(rule: Rule, exponents: Iterable[float], steps: int) -> Array:
     """What the rule misses of each n^sigma (columns) at steps 1 to `steps` (rows)."""
     residuals = [power_residual(rule, sigma, steps + 1).values(1, steps) for sigma in exponents]
     return np.array(residuals).reshape(-1, steps).T
+
+
+def starting_parts(
+    rule: Rule, exponents: tuple[float, ...], values: Array, steps: int
+) -> list[tuple[AsymptoticSequence, Array]]:
+    """The starting weights of `rule` on these first values, as sequences and their amplitudes."""
+    if not exponents:
+        return []
+    residuals = [power_residual(rule, sigma, steps + 1) for sigma in exponents]
+    return list(zip(residuals, starting.amplitudes(values, exponents), strict=True))
 
 
 def start_matrix(rule: Rule, exponents: tuple[float, ...], steps: int) -> Array:

@@ -8,9 +8,7 @@ from .._jit.frame import Frame
 from .._jit.kernel import kernel
 from .._jit.native import fma
 from .._jit.views import Floats, Table
-from .._rules import starting
-from .._rules.asymptotic import AsymptoticSequence
-from .._rules.rule import Rule, finite_order, power_residual
+from .._rules.rule import Rule, finite_order
 from .._rules.series import interpolation_polynomial
 from .._support.checks import Array
 
@@ -45,16 +43,6 @@ def prime(interpolation: Interpolation, values: Array) -> None:
     for ahead, row in enumerate(interpolation.pending):
         weights = interpolation.weights[ahead + 1 :]
         row[:] = weights @ values[::-1][: len(weights)]
-
-
-def starting_parts(
-    rule: Rule, exponents: tuple[float, ...], values: Array, steps: int
-) -> list[tuple[AsymptoticSequence, Array]]:
-    """The starting weights of `rule` on these first values, as sequences and their amplitudes."""
-    if not exponents:
-        return []
-    residuals = [power_residual(rule, sigma, steps + 1) for sigma in exponents]
-    return list(zip(residuals, starting.amplitudes(values, exponents), strict=True))
 
 
 @kernel(inline=True)

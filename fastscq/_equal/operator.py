@@ -26,8 +26,7 @@ from .._rules.scheme import Scheme
 from .._support import files
 from .._support.checks import Array
 from . import corrections
-from .corrections import Plan, Start, differenced
-from .interpolation import starting_parts
+from .corrections import Plan, Start, differenced, starting_parts
 from .settings import Grid
 
 

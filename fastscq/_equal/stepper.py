@@ -11,6 +11,7 @@ import numpy as np
 from .._jit.kernel import kernel
 from .._jit.loops import copy
 from .._rules.rule import finite_order, generating_function
+from .._rules.starting import first_step_weights
 from .._rules.weights import transient_length
 from .._support import files
 from .._support.checks import MAX_ORDER, Array
@@ -111,7 +112,7 @@ class Stepper:
         if name != corrections.FIRST_STEPS:
             return count, False
         shift = self.rule.shift if self.form == "derivative" else 0.0
-        return count, bool(corrections.first_step_weights(order, shift).any())
+        return count, bool(first_step_weights(order, shift).any())
 
     def snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
         fields = {

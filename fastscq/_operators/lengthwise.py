@@ -3,19 +3,50 @@
 A series is cut into blocks, which are the rows of a matrix. So its sums are matrix products as a wide history's are.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from .._history.product import TILE_ROWS
-from .._jit.kernel import kernel
-from .._jit.lanes import NATIVE_LANES, flushed, load, multiply_add, spread, store
+from .._jit import tiles
+from .._jit.kernel import address_for_integers, kernel
+from .._jit.lanes import MOST_LANES, NATIVE_LANES, flushed, load, multiply_add, spread, store
 from .._jit.native import call_kernel, data_address, float_view, larger, smaller
 from .._support.checks import Array
-from .tables import ACCUMULATE, OVERWRITE, Tables, multiply_address
+from .tables import Tables
 
 _BLOCKS_IN_CACHE = 16
 _WORK_AT_ONCE = 2**30  # multiplications between two chances for Ctrl-C
+_TILE_VECTORS = 5 if NATIVE_LANES == MOST_LANES else 3  # the wider vectors come with twice the registers
+_TILE_COLUMNS = _TILE_VECTORS * NATIVE_LANES
+OVERWRITE, ACCUMULATE = np.array([tiles.OVERWRITE, tiles.ACCUMULATE], np.int64)
+
+_tile = tiles.tile(TILE_ROWS, _TILE_VECTORS, NATIVE_LANES)
+
+
+@kernel()
+def _multiply(
+    out: int,
+    out_stride: int,
+    x: int,
+    x_stride: int,
+    x_step: int,
+    y: int,
+    y_stride: int,
+    columns: int,
+    depth: int,
+    mode: int,
+) -> None:
+    """out[i, j] (+)= sum_k x[i x_stride + k x_step] y[k, j] for one tile's rows. `mode` is as for `product`."""
+    for j in range(0, columns, _TILE_COLUMNS):
+        vectors = smaller(_TILE_VECTORS, (columns - j) // NATIVE_LANES)
+        _tile(vectors, (out + 8 * j, out_stride, x, x_step, y + 8 * j, y_stride, depth, mode, x_stride))
+
+
+@functools.cache
+def multiply_address() -> int:
+    return address_for_integers(_multiply)
 
 
 @kernel(inline=True)

@@ -1,12 +1,13 @@
 """Starting weights (S.15): what a rule misses of each power t^sigma, and how samples reveal those powers."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.fft
-from scipy.special import gamma, rgamma, zeta
+from scipy.special import bernoulli, gamma, rgamma, zeta
 
 from .._support import checks
 from .._support.checks import Array
@@ -144,3 +145,21 @@ def residual(
     """
     head = max(needed_head(function, length), int(4 * exponent + 16 * abs(shift)))
     return _residual(function, shift, order, exponent, head)
+
+
+@functools.lru_cache(maxsize=64)
+def first_step_weights(order: int, shift: float) -> Array:
+    """A forcing sum_l a_l n^l that starts abruptly keeps `order` if step n gets sum_l b[n - 1, l] a_l more.
+
+    These b solve sum_n b[n - 1, l] (n - shift)^k = -zeta(-l - k, 1 - shift) for k = 0 .. order - l - 2.
+    """
+    numbers = bernoulli(order)
+    moments = [
+        sum(math.comb(m, j) * numbers[j] * (1 - shift) ** (m - j) for j in range(m + 1)) / m for m in range(1, order)
+    ]
+    weights = np.zeros((order - 1, order - 1))
+    for power in range(order - 1):
+        count = order - 1 - power
+        places = np.arange(1, count + 1) - shift
+        weights[:count, power] = np.linalg.solve(np.vander(places, increasing=True).T, moments[power:])
+    return weights

@@ -8,6 +8,7 @@ import scipy.linalg
 from ..._equations.diffusion.terms import Terms
 from ..._operators.corrections import fitted_polynomial
 from ..._rules.rule import finite_order, interpolation_rule
+from ..._rules.starting import first_step_weights
 from ..._run.integrator import StepError
 from ..._spaces.sources import Signal, tabulated
 from ..._support.checks import Array, as_floats
@@ -31,7 +32,7 @@ class _Forcing:
     def __init__(self, terms: Terms, operator: Operator, grid: Grid, plan: Plan, reads_between: bool) -> None:
         self._terms, self._grid, self._is_corrected = terms, grid, plan.name == corrections.FIRST_STEPS
         self._order, self._shift = finite_order(operator.rule), operator.rule.shift
-        has_weights = corrections.first_step_weights(self._order, self._shift).any()
+        has_weights = first_step_weights(self._order, self._shift).any()
         wants_window = reads_between and self._is_corrected and has_weights and not terms.is_constant
         self.window = moments.window(self._order, self._shift, grid.steps) if wants_window else 0
 

@@ -17,8 +17,8 @@ from ..._support import files
 from ..._support.checks import Array, as_floats
 from ..._support.errors import StepFault
 from .. import corrections
-from ..corrections import Forcing, Plan, Start
-from ..interpolation import prime, starting_parts
+from ..corrections import Forcing, Plan, Start, starting_parts
+from ..interpolation import prime
 from ..operator import Operator, constant_orders, derivative_terms
 from ..settings import Grid, Settings
 from ..stability import Discretisation, warn_if_unstable, warn_of_growth

@@ -13,8 +13,8 @@ from ..._run.integrator import StepError
 from ..._support.checks import Array
 from ..._support.errors import StabilityWarning, warn
 from .. import corrections
-from ..corrections import Forcing, Start
-from ..interpolation import prime, starting_parts
+from ..corrections import Forcing, Start, starting_parts
+from ..interpolation import prime
 from ..operator import Operator
 from ..settings import Grid
 from ..stepper import Stepper
