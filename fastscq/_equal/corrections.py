@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from .._jit.kernel import kernel
 from .._jit.native import fma
 from .._rules import starting
 from .._rules.asymptotic import AsymptoticSequence
-from .._rules.rule import Rule, generating_function, power_residual
+from .._rules.rule import Rule, power_residual
 from .._support.checks import Array
 
 NONE, FIRST_STEPS, STARTING_WEIGHTS, REFINED = "none", "first-steps", "starting-weights", "refined"
@@ -83,14 +83,9 @@ def starting_parts(
     return list(zip(residuals, starting.amplitudes(values, exponents), strict=True))
 
 
+@functools.lru_cache(maxsize=256)
 def start_matrix(rule: Rule, exponents: tuple[float, ...], steps: int) -> Array:
     """The corrected rule at steps 1 to `steps` (rows), acting on samples 0 to `steps`. It is shared, so read-only."""
-    return _start_matrix(rule, (generating_function(rule), rule.shift, rule.order), exponents, steps)
-
-
-@functools.lru_cache(maxsize=256)
-def _start_matrix(rule: Rule, key: Hashable, exponents: tuple[float, ...], steps: int) -> Array:
-    """`key` tells apart the rules of interpolation, which have no scheme and so are all equal."""
     lags = np.arange(1, steps + 1)[:, None] - np.arange(steps + 1)
     matrix = np.where(lags >= 0, rule.weights(steps + 1)[lags], 0.0)
     if exponents:

@@ -53,7 +53,7 @@ def _spreading(x: Array, degrees: Array, shares: Array) -> Any:
 
 
 @functools.lru_cache(maxsize=32)
-def restriction(order: int, length: int, differences: int = 0) -> Any:
+def restriction(order: int, length: int, differences: int) -> Any:
     """Sparse, of shape (length + 1, 2 length + 1), for a rule of this order: spreading, and at last plain sampling.
 
     It acts on so many backward `differences` of the sequence.

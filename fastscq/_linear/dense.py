@@ -4,6 +4,7 @@ import scipy.linalg
 
 from .._jit.frame import is_set, run
 from .._jit.kernel import kernel
+from .._jit.loops import copy
 from .._support.checks import Array
 from .interface import System, inverse, size_of
 
@@ -21,8 +22,7 @@ def factor(system: System) -> None:
     """Leaves the inverses of the pivots on the diagonal."""
     matrix, pivots, values = system.factors[system.which], system.pivots[system.which], system.values
     size, by_lapack = len(pivots), is_set(system.careful_factor)
-    for entry in range(len(values)):
-        matrix[entry] = values[entry]
+    copy(matrix, values)
     run(system.careful_factor)
     system.is_negative = False
     for k in range(size):

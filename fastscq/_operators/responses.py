@@ -4,13 +4,13 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import bernoulli
 
 from .._memory.kernel import Kernel, fits_of, transform_of
 from .._memory.quadrature import Multistep, Transform, quadrature_weights, unchecked_weights
 from .._rules.rule import finite_order
 from .._rules.scheme import GENERIC_ALPHA, Scheme
 from .._rules.schemes import DEFAULT_SCHEME
+from .._rules.starting import first_step_weights
 from .._support.checks import Array, as_floats, clean
 from .convolution import whole_convolution
 
@@ -24,9 +24,7 @@ _NO_GROWTH = 1e-3  # a power of s
 @functools.cache
 def _end_weights(order: int) -> Array:
     """Gregory's factors for the first samples, which restore a scheme's order for any kernel."""
-    powers = np.arange(order - 1)
-    moments = bernoulli(order)[1:order] / (powers + 1)  # what a sum from 0 lacks of the integral of n^k
-    return 1 + np.linalg.solve(np.vander(powers, increasing=True).T.astype(float), moments) if order > 1 else np.ones(0)
+    return 1 + first_step_weights(order, 1.0)[:, 0] if order > 1 else np.ones(0)
 
 
 def _with_end_weights(values: Array, order: int) -> Array:

@@ -13,7 +13,7 @@ from . import series
 
 _ROUNDING = 1e-13
 _SAME_ROOT = 2e-7  # a double root splits by the square root of the rounding error
-_HIGHEST_ORDER = 14
+HIGHEST_ORDER = 14
 _LOG_OF_DIFFERENCE = series.log_ratio(series.exponential(-1.0) / (series.POWERS + 1))  # of (1 - e^-s) / s
 
 
@@ -172,7 +172,7 @@ class GeneratingFunction:
         parts = [*self._logarithms(1.0)[1], series.log_ratio(terms.sum(axis=0)), shift * (series.POWERS == 1)]
         size = np.abs(parts).sum(axis=0) + np.abs(terms).sum(axis=0) / abs(terms[:, 0].sum())
         significant = np.abs(np.sum(parts, axis=0)) > 10 * _ROUNDING * size
-        return next((k for k in range(1, _HIGHEST_ORDER + 1) if significant[k]), np.inf)
+        return next((k for k in range(1, HIGHEST_ORDER + 1) if significant[k]), np.inf)
 
 
 @functools.lru_cache(maxsize=256)

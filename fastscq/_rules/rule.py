@@ -40,10 +40,10 @@ class Rule:
 
     scheme: Any
     alpha: Any
-    shift: Any = field(compare=False)
+    shift: Any  # with the finite order, it tells apart the rules of interpolation, which have no scheme
     order: Any = field(compare=False)
     _function: GeneratingFunction = field(compare=False)
-    _finite_order: int = field(compare=False)
+    _finite_order: int = field()
 
     def __repr__(self) -> str:
         return f"{self.scheme!r}.rule({self.alpha!r})"

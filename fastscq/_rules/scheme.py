@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._support import checks
-from .generating import GeneratingFunction, on_circle, plain
+from .generating import HIGHEST_ORDER, GeneratingFunction, on_circle, plain
 from .rule import Rule
 
 LARGEST_SHIFT = 32
@@ -99,7 +99,7 @@ def _rule(scheme: Scheme, alpha: Any) -> Rule:
         generic = scheme._formula(GENERIC_ALPHA)
         with np.errstate(all="ignore"):
             usual = generic.function(GENERIC_ALPHA).consistency_order(generic.shift)
-        finite_order = max(min(usual, 14), math.floor(shift.real) + 1)
+        finite_order = max(min(usual, HIGHEST_ORDER), math.floor(shift.real) + 1)
     return Rule(scheme, alpha, shift, order, function, int(finite_order))
 
 

@@ -1,4 +1,4 @@
-"""A discretisation in space. Other packages read one only through the functions here."""
+"""A discretisation in space. Only this package touches its private members."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

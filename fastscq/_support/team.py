@@ -33,7 +33,7 @@ class Team:
         return np.asarray(values)
 
     def max(self, values: Any) -> Array:
-        """Of real numbers. A NaN counts as infinite."""
+        """Of real numbers. A NaN stays one for one process, and counts as infinite for more."""
         return np.asarray(values)
 
     def any(self, flag: Any) -> bool:

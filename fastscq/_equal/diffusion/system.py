@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._equations.diffusion.nonlinear import largest
 from ..._equations.diffusion.terms import Terms
 from ..._jit.frame import Frame, Hook, run
 from ..._jit.kernel import kernel
@@ -117,7 +118,7 @@ class GivenSystem(System):
         def solve() -> None:
             out[:] = inverse(load - given.mass(known) - given.stiffness(mean))
             # No rank may overflow on its own. Newton's method sees to that itself.
-            if not terms.nonlinear and terms.team.any(not np.abs(out).max(initial=0) < LARGEST):
+            if not terms.nonlinear and terms.team.any(not largest(out) < LARGEST):
                 raise not_finite()
 
         vectors.solve = Hook(solve)

@@ -5,6 +5,7 @@ import numpy as np
 from ..._equations.poles import is_chord_bent
 from ..._jit.frame import Frame, Hook, run
 from ..._jit.kernel import kernel
+from ..._jit.lanes import FLUSH_BELOW
 from ..._jit.loops import copy
 from ..._jit.native import fma, larger
 from ..._jit.views import Table
@@ -19,9 +20,8 @@ HIGHEST_DEGREE = 7
 ROWS = TREND + HIGHEST_DEGREE + 1
 LAST, ROOT, _NEAR_SLOPE, ROOT_SLOPE = range(4)  # the rows of `chord`
 ROUTINE = 64  # every so many steps are checked in any case
-_ROUTINE_CONTINUATIONS = 32  # about so many of those get a continuation in a run, since that takes Python
+_ROUTINE_JUDGEMENTS = 32  # about so many of those have their stability judged in a run, since that takes Python
 _ABOVE_NOISE = 100.0  # times the noise of f, which extrapolation magnifies
-_TINY = 1e-290  # what fades below it is dropped, since denormal numbers are slow
 _NOISE_FADING = 0.99  # by the step, so that a noisy spell does not loosen the rest of the run
 
 # The look at a root.
@@ -55,7 +55,7 @@ class Predictor(Frame):
     rows: Table
     degree: int
     step: int
-    stride: int  # between the steps at which `continuation` runs in any case
+    stride: int  # between the steps at which `check_stability` runs in any case
     muted: int  # surprises that are not to be followed up
     alert: int  # the last step that is inspected for an earlier surprise
     inspections: int
@@ -91,7 +91,7 @@ def check_chord(predictor: Predictor) -> None:
         rise = chord[ROOT_SLOPE, i] - chord[_NEAR_SLOPE, i]
         bend = abs(work[VALUE, i] - fma(_INNER, rise, chord[_NEAR_SLOPE, i]))
         rounding = _STATE_NOISE * abs(chord[ROOT, i]) + _SLOPE_NOISE * abs(gain * chord[ROOT_SLOPE, i])
-        rounding += fma(noise, work[NOISE, i], _TINY)
+        rounding += fma(noise, work[NOISE, i], FLUSH_BELOW)
         predictor.is_bent |= is_chord_bent(
             gain * bend, abs(chord[ROOT, i] - chord[LAST, i]), gain * abs(rise), rounding
         )
@@ -123,10 +123,10 @@ def _note_root(predictor: Predictor) -> tuple[bool, bool, bool]:
     for i in range(len(rows[STATE])):
         last, y = rows[STATE, i], fma(work[GAIN, i], work[NEXT, i], work[BASE, i])
         chord[LAST, i], chord[ROOT, i], chord[ROOT_SLOPE, i] = last, y, work[NEXT, i]
-        rows[FLOOR, i] = floor = fma(noise, work[NOISE, i], _TINY)
-        work[NOISE, i] = _NOISE_FADING * work[NOISE, i] if work[NOISE, i] > _TINY else 0.0
+        rows[FLOOR, i] = floor = fma(noise, work[NOISE, i], FLUSH_BELOW)
+        work[NOISE, i] = _NOISE_FADING * work[NOISE, i] if work[NOISE, i] > FLUSH_BELOW else 0.0
         miss, recent = abs(y - rows[TREND, i]), rows[RECENT, i]
-        rows[RECENT, i] = larger(miss, fading * recent if recent > _TINY else 0.0)
+        rows[RECENT, i] = larger(miss, fading * recent if recent > FLUSH_BELOW else 0.0)
         is_visible = miss > _SURPRISING_MISS * abs(y - last) + _STATE_NOISE * abs(y) + floor
         is_surprising |= is_visible & (miss > _JUMP * recent)
         has_grown |= (miss > _JUMP * rows[PEAK, i]) & (miss > _GROWN_MISS * abs(y) + floor)
@@ -206,7 +206,7 @@ def new_predictor(newton: Newton, steps: int) -> Predictor:
         newton=newton,
         rows=np.zeros((ROWS, size)),
         degree=1,
-        stride=ROUTINE * (1 + steps // (_ROUTINE_CONTINUATIONS * ROUTINE)),
+        stride=ROUTINE * (1 + steps // (_ROUTINE_JUDGEMENTS * ROUTINE)),
         chord=np.zeros((4, size)),
         check_chord=Hook(check_chord),
     )

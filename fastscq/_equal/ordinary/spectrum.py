@@ -54,7 +54,7 @@ def _estimated(matrix: Any, gain: float, hint: Array) -> Array:
     return np.concatenate([outer, (1 - 1 / _ritz_values(factors.solve, first)) / gain])
 
 
-def eigenvalues(pattern: Pattern, values: Array, part: Array, gain: float = 0.0, hint: Array | None = None) -> Array:
+def eigenvalues(pattern: Pattern, values: Array, part: Array, gain: float, hint: Array | None = None) -> Array:
     """Of the rows and columns in `part`. A `hint` is a vector in which the modes of interest may be strong."""
     if pattern.is_dense:
         matrix = values.reshape(pattern.size, pattern.size)

@@ -178,7 +178,7 @@ def solved_start(stepper: OdeStepper, plan: Plan) -> Start:
 def frozen_start(stepper: OdeStepper, plan: Plan, slope: Array) -> Start:
     """For steps so short that f keeps this value through the first few, which then need no iteration."""
     rule = stepper.rule
-    steps = max(1, finite_order(rule) - 1, len(stepper.operator.taylor) - 1)
+    steps = stepper.operator.start_length(plan)
     shift = 0.0 if stepper.is_integral else rule.shift
     slopes, deviations = np.zeros((2, steps + 1, stepper.width))
     slopes[1:] = slope + corrections.first_steps(finite_order(rule), shift, slope[None], steps)

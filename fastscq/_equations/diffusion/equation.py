@@ -23,7 +23,7 @@ from ..poles import poles_passed
 from ..stages import Stages
 from .fronts import coarse_front
 from .lifting import Lifting
-from .nonlinear import ROUNDING, Nonlinear
+from .nonlinear import ROUNDING, Nonlinear, largest
 from .sector import angle_of_rates
 from .stages import diffusion_stages
 from .terms import Terms
@@ -81,7 +81,7 @@ class DiffusionEquation(Equation):
         nonlinear: Any,
         initial_derivatives: Any,
         workers: Any,
-        mobility: Any = None,
+        mobility: Any,
     ) -> None:
         if not isinstance(space, Space):
             raise TypeError(f"space must be a fs.FEM1D or fs.Matrices, got {checks.shown(space)}")
@@ -130,7 +130,7 @@ class DiffusionEquation(Equation):
                 self.derivatives[0, is_beyond] = 0
 
     def _take_order(self, alpha: Any, first_time: float, size: int) -> None:
-        if callable(alpha) and not isinstance(alpha, MultiTerm):
+        if callable(alpha):
             self.variable_order = VariableOrder(alpha, (), size, first_time)
             if self.variable_order.count != 1:
                 raise ValueError(f"alpha(t) must return one order for all of space, got {self.variable_order.count}")
@@ -195,7 +195,7 @@ class DiffusionEquation(Equation):
             return None
         times = np.array([t])
         forcing = np.r_[terms.loads.at(times, float)[0], tabulated(terms.fixed_signals, times, float)[:, 0]]
-        if self.team.any((self.undershot_sign * forcing < -ROUNDING * np.abs(forcing).max(initial=0)).any()):
+        if self.team.any((self.undershot_sign * forcing < -ROUNDING * largest(forcing)).any()):
             return None
         return coarse_front(terms.nonlinear, self.shaped(state[None])[0], self.undershot_sign, self._data_size)
 

@@ -14,6 +14,7 @@ from ..._linear.krylov import orthonormalised
 from ..._linear.pattern import rough_vector
 from ..._linear.pencil import Pencil
 from ..._support.checks import Array, as_floats
+from .nonlinear import largest
 from .terms import Terms
 
 _SOLVES, _PRODUCTS = 2, 8  # rounds of each
@@ -27,7 +28,7 @@ def _angle(matrix: Array) -> float:
         slopes = scipy.linalg.eigvalsh(1j * (matrix - matrix.T), matrix + matrix.T)
     except np.linalg.LinAlgError:
         return math.pi
-    return math.atan(np.abs(slopes).max(initial=0))
+    return math.atan(largest(slopes))
 
 
 class _Subspace:
@@ -62,7 +63,7 @@ def angle_of_rates(terms: Terms, pencil: Pencil, slack: float) -> float:
     space, flat = _Subspace(terms, 3 + _PRODUCTS + _SOLVES * len(solved)), terms.is_free.astype(terms.dtype)
     rough = space.add(rough_vector(terms.size) * flat)
     growing = space.add(np.minimum(terms.times_stiffness(flat).real, 0) * flat)  # where a constant would grow
-    fast = slow = rough + growing / (terms.team.max(np.abs(growing).max(initial=0)) or 1.0) + space.add(flat)
+    fast = slow = rough + growing / (terms.team.max(largest(growing)) or 1.0) + space.add(flat)
     for _ in range(_PRODUCTS):
         fast = space.add(terms.times_stiffness(fast))
     for _ in range(_SOLVES):

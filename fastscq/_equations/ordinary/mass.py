@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ..._linear.pattern import row_sizes
 from ..._linear.sparse import factorised
 from ..._support import checks
 from ..._support.checks import Array
@@ -34,15 +35,15 @@ def checked_mass(mass: Any, size: int) -> scipy.sparse.csr_array:
 
 def _dependent_rows(block: Array) -> tuple[Array, Array]:
     """The rows that are combinations of the others, and for each the combination of rows that vanishes."""
-    row_sizes = np.abs(block).max(axis=1)
-    balanced = block / row_sizes[:, None]
+    peaks = np.abs(block).max(axis=1)
+    balanced = block / peaks[:, None]
     balanced /= np.abs(balanced).max(axis=0)
     triangle, order = scipy.linalg.qr(balanced.T, mode="r", pivoting=True)
     rank = int(np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT * abs(triangle[0, 0])))
     shares = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
     shares[np.abs(shares) < _DEPENDENT] = 0
     combinations = np.c_[-shares.T, np.eye(len(order) - rank)][:, np.argsort(order)]
-    return order[rank:], combinations * row_sizes[order[rank:], None] / row_sizes
+    return order[rank:], combinations * peaks[order[rank:], None] / peaks
 
 
 def separated(mass: scipy.sparse.csr_array) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array | None]:
@@ -67,14 +68,14 @@ def separated(mass: scipy.sparse.csr_array) -> tuple[scipy.sparse.csr_array, sci
 
 def constraints_of(mass: scipy.sparse.csr_array) -> Array:
     """For each row, whether it has no derivative."""
-    return abs(mass) @ np.ones(mass.shape[0]) == 0
+    return row_sizes(mass) == 0
 
 
 def require_consistent(mass: Any, jacobian: Any, slope: Array, state: Array, allowed: Array, parts: int) -> None:
     """Of real matrices and vectors at t0. The state may miss the constraints by `allowed`."""
     is_constraint = constraints_of(mass)
     rows = mass + scipy.sparse.diags_array(is_constraint.astype(float)) @ jacobian
-    scales = 1 / (abs(rows) @ np.ones(len(state)))
+    scales = 1 / row_sizes(rows)
     factors = factorised(scipy.sparse.diags_array(scales) @ rows)
     if factors is None:
         raise ValueError(
