@@ -200,8 +200,8 @@ class Step(Frame):
     pending: Floats  # its record
     # Optional work.
     read_orders: Hook
-    plan: Hook  # it and the next two are set only for a linear equation
-    review: Hook
+    plan: Hook  # before each try
+    review: Hook  # it and the next are set only for a linear equation
     survey: Hook  # lowers `damping` to what the factored step shows
     look_at_start: Hook  # of a first step; it and the next three are set only if something depends on t
     look_near_stop: Hook

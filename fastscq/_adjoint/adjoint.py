@@ -21,11 +21,11 @@ from .._support.checks import Array
 from .._support.errors import AccuracyWarning, SolverError, warn
 from .._support.team import SOLO
 from . import mesh
+from .doubts import first_switch, is_too_noisy_for_differences
 from .jacobians import Pullback
 from .orders import differentiated
-from .record import TakenStep, stage_shares
+from .record import TakenStep, slopes_along, stage_shares
 from .sweep import Sweep, new_sweep, new_transposed
-from .switches import first_switch
 
 _SHARE_OF_RTOL, _FINEST = 1e-2, 1e-13  # the tolerance of each step's linear system
 _STALLED = 1e3  # times that: rounding may stop its solution there
@@ -78,10 +78,10 @@ class Adjoint:
         self.scales = mesh.scales_of(taken, absolute_tolerances(control.atol, equation) / control.rtol)
         self._lock = threading.Lock()  # f has one frame
         with np.errstate(all="ignore"):
-            self._slopes = mesh.sampled_slopes(equation, taken)
+            self._slopes = slopes_along(equation, taken)
 
     def _require_same_f(self) -> None:
-        changes = np.abs(mesh.sampled_slopes(self.equation, self.taken) - self._slopes)
+        changes = np.abs(slopes_along(self.equation, self.taken) - self._slopes)
         if (changes > max(_SAME, self._noise) * np.abs(self._slopes).max(axis=0)).any():
             raise ValueError(
                 "f no longer gives the values that it gave in the solve, so its parameters have changed since; "
@@ -104,8 +104,17 @@ class Adjoint:
         return mesh.refined(self.taken, self._outputs, other_ends, radau(self.stages), control.rtol, run.start)
 
     @functools.cached_property
-    def _switch(self) -> float | None:
-        return first_switch(self.equation, self.taken, self._control.rtol, self._slopes)
+    def _doubt(self) -> str | None:
+        equation = self.equation
+        if equation.has_differences and is_too_noisy_for_differences(equation, self.taken):
+            return "f is too noisy for a gradient by its differences, as in float32; compute it in float64, or give jac"
+        switch = first_switch(equation, self.taken, self._control.rtol, self._slopes, self.scales)
+        if switch is None:
+            return None
+        return (
+            f"f jumps with the state at t = {switch:.6g}, and the gradient misses how that time moves; smooth the "
+            "switch: for y < c, write 0.5 - 0.5 * tanh((y - c) / width)"
+        )
 
     def _new_memory(self, blocks: list[Block], steps: Sequence[TakenStep]) -> tuple[Memory, Layout]:
         """Back in time, the shortest steps come after the longest memory."""
@@ -157,12 +166,8 @@ class Adjoint:
         """`weights` has a row of floats for each output."""
         with self._lock, np.errstate(all="ignore"):
             self._require_same_f()
-            if self._switch is not None:
-                warn(
-                    f"f jumps with the state at t = {self._switch:.6g}, and the gradient misses how that time moves; "
-                    "smooth the switch: for y < c, write 0.5 - 0.5 * tanh((y - c) / width)",
-                    AccuracyWarning,
-                )
+            if self._doubt:
+                warn(self._doubt, AccuracyWarning)
             steps, width = self._mesh, len(self.scales)
             sweep, by_f = self._new_sweep(pullback, steps), np.empty((len(steps), self.stages, width))
             by_values, by_outputs, found = (

@@ -22,7 +22,6 @@ from .record import RecordingIntegrator, TakenStep, stage_shares
 
 _DISTURBANCE = 1e-2  # of each component's scale
 _STILL = 1e-3  # a move, over its scale, or a slope, over the largest, that counts as rest
-_SAMPLES = 8  # of f along the run
 _MOST_TRIES, _TRIES_PER_STEP = 5000, 10  # of the disturbed run: so many, and so many more for each step of the first
 _NEAR_AN_OUTPUT = 3.0  # lengths
 _SLACK = 2.0  # a step is cut only if it is so much too long
@@ -37,10 +36,6 @@ def scales_of(steps: Sequence[TakenStep], floors: Array) -> Array:
     scales = np.abs(_ends_of(steps)).max(axis=0) + floors
     scales[scales == 0] = scales.max() or 1.0
     return scales
-
-
-def sampled_slopes(equation: OrdinaryEquation, steps: Sequence[TakenStep]) -> Array:
-    return np.array([equation.f(step.times[-1], step.states[-1]) for step in steps[:: -1 - len(steps) // _SAMPLES]])
 
 
 def is_near_rest(

@@ -1,6 +1,7 @@
 """The record of a run's steps."""
 
 import weakref
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._adaptive.integrator import AdaptiveIntegrator
 from .._adaptive.settings import Control
 from .._adaptive.tableau import Tableau
 from .._equations.equation import Equation
+from .._equations.ordinary.equation import OrdinaryEquation
 from .._jit.frame import Hook
 from .._run.options import RunOptions
 from .._support.checks import Array
@@ -38,6 +40,11 @@ def stage_shares(tableau: Tableau, positions: Array) -> Array:
     """For each position from 0 to 1 in a step (rows), the share of each stage's increment in the polynomial's."""
     degrees = np.arange(1, tableau.stages + 1)
     return (eval_legendre(degrees, 2 * positions[:, None] - 1) - (-1.0) ** degrees) @ tableau.to_series.T
+
+
+def slopes_along(equation: OrdinaryEquation, steps: Sequence[TakenStep]) -> Array:
+    """f at the end of each step."""
+    return np.array([equation.f(step.times[-1], step.values[0] + step.increments[0, -1]) for step in steps])
 
 
 class RecordingIntegrator(AdaptiveIntegrator):

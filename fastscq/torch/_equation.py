@@ -38,6 +38,7 @@ class FieldEquation(OrdinaryEquation):
             self.lack_of_jacobian = _NOT_STIFF
             functions = Functions(field, None, scipy.sparse.eye_array(data[0].size), ())
         super().__init__("fdeint", times, blocks, data, functions)
+        self.has_differences = False
 
     def stages(self, count: int, stride: int) -> Stages:
         stages, field, width = super().stages(count, stride), self.field, self.initial.size

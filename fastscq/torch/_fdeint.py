@@ -31,14 +31,16 @@ _FLOAT32_ATOL = 1e-6  # of the largest entry so far, whose rounding f may pass o
 _UNCONTROLLED = 10  # times that
 
 
-def _plain(value: Any) -> Any:
-    return as_array(value) if isinstance(value, Tensor) else value
+def _fixed(name: str, value: Any) -> Any:
+    if not isinstance(value, Tensor):
+        return [_fixed(name, entry) for entry in value] if isinstance(value, list | tuple) else value
+    if value.requires_grad and torch.is_grad_enabled():
+        raise ValueError(f"there is no gradient by {name}; detach it, and learn a time through a smooth term of f")
+    return as_array(value)
 
 
 def _checked_times(t: Any) -> Array:
-    if isinstance(t, Tensor) and t.requires_grad and torch.is_grad_enabled():
-        raise ValueError("there is no gradient by t; pass t.detach(), and scale f to learn a unit of time")
-    times = checks.real_vector("t", _plain(t))
+    times = checks.real_vector("t", _fixed("t", t))
     if len(times) < 2 or (np.diff(times) <= 0).any():
         raise ValueError(f"t must hold t0 and then at least one later time, in rising order, got {checks.shown(times)}")
     return times
@@ -157,7 +159,7 @@ def fdeint(
     run = RunOptions.checked((times[0], times[-1]), times, False, None, 60.0)
     least_rtol = _FLOAT32_RTOL if y0.dtype == torch.float32 else 0.0
     control = Control.checked(
-        run, max(checks.positive("rtol", rtol), least_rtol), atol, None, _plain(breakpoints), False
+        run, max(checks.positive("rtol", rtol), least_rtol), atol, None, _fixed("breakpoints", breakpoints), False
     )
     orders = y0.new_zeros(0) if has_operators(alpha) else _spread(alpha, y0)
     if len(orders):

@@ -128,6 +128,30 @@ def test_a_switch_with_the_state_is_warned_of(order, rtol):
     gradient(lambda t, y: [1 + max(y[0], 0.7) + (t > 0.4), -y[1]])
 
 
+@pytest.mark.parametrize("order", [0.5, 1.0])
+def test_a_threshold_that_overtakes_the_state_is_warned_of(order):
+    with pytest.warns(fs.AccuracyWarning, match="jumps with the state at t = (1|0.9999)"):
+        solve(lambda t, y: -1.0 * (t > y), order, t_eval=[1.5, 2]).gradient([0, 1])
+
+
+@pytest.mark.filterwarnings("ignore:the run is slow")
+def test_differences_of_float32_are_warned_of():
+    def f(t, y):
+        return -y - np.sin(y, dtype=np.float32)
+
+    with pytest.warns(fs.AccuracyWarning, match="too noisy"):
+        solve(f, rtol=1e-3).gradient([1, 1])
+
+
+@pytest.mark.parametrize("piece", range(12))
+def test_a_change_of_one_piece_of_a_schedule_is_refused(piece):
+    rates, knots = np.ones(12), np.arange(1, 12) / 6
+    solution = solve(lambda t, y: -rates[knots.searchsorted(t)] * y, breakpoints=knots)
+    rates[piece] = 2
+    with pytest.raises(ValueError, match="parameters have changed"):
+        solution.gradient([1, 1])
+
+
 def test_an_exception_in_f_reaches_the_caller():
     calls_left = [10**6]
 
@@ -135,7 +159,7 @@ def test_an_exception_in_f_reaches_the_caller():
         calls_left[0] -= 1
         return -y + 0 / calls_left[0]
 
-    solution, calls_left[0] = solve(f), 30
+    solution, calls_left[0] = solve(f), 200
     with pytest.raises(ZeroDivisionError):
         solution.gradient([1, 1])
 

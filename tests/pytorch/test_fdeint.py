@@ -188,7 +188,7 @@ def test_an_exception_in_f_reaches_the_caller(calls):
 
     with pytest.raises(KeyError, match="mine"):
         y = fdeint(f, leaf(1.0), [0, 1], 0.5)
-        left[0] = 15
+        left[0] = 30
         y[-1].backward()
 
 
@@ -220,7 +220,7 @@ def test_the_record_goes_with_the_graph():
         *(("params", params) for params in (1.0, [None], "ab")),
         *(("rtol", rtol) for rtol in (-1, 2, None)),
         ("atol", -1),
-        ("breakpoints", "a"),
+        *(("breakpoints", times) for times in ("a", leaf([0.5]), [leaf(0.5)])),
         ("stiff", "yes"),
     ],
 )

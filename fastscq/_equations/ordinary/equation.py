@@ -136,6 +136,7 @@ class OrdinaryEquation(Equation):
         self.linearisation = Linearisation(
             self.f, functions.jac, functions.jac_sparsity, self.args, mass, self.derivatives[0], times
         )
+        self.has_differences = functions.jac is None  # for its Jacobian
         self.mass = in_pairs(mass) if self.has_mass and self.parts == 2 else mass
         if self.has_mass and self.parts == 1 and self.order <= 1 and self.initial.min() >= 0:
             self.undershot_sign = float(mass.nnz > np.count_nonzero(mass.diagonal()))
