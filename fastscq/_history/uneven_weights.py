@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._memory import modes
-from .._memory.exponentials import SPACING
-from .._memory.table import BENDS, MARGIN, SLOPES, SLOW_WEIGHTS, WEIGHTS, WeightTable, unit_below
+from .._memory.exponentials import SPACING, unit_below
+from .._memory.table import BENDS, MARGIN, SLOPES, SLOW_WEIGHTS, WEIGHTS, WeightTable
 from .._memory.verified import Fits, Job, VerifiedWeights
 from .._support import checks
 from .._support.checks import Array

@@ -16,9 +16,15 @@ _POINTS_AT_ONCE = 512
 SLOWEST_SHARE, FASTEST_RATIO = 0.005, 30.0  # the rates reach so far beyond a band
 
 
+def unit_below(rate: float) -> tuple[float, int]:
+    """The largest unit of a window that is at most this rate, and its place on the lattice."""
+    place = SHIFT * math.floor(math.log(rate) / (SHIFT * SPACING))
+    return math.exp(place * SPACING), place
+
+
 def lattice_places(lowest: float, highest: float) -> range:
     """The j of the rates exp(j SPACING) that cover these. The first is a multiple of SHIFT."""
-    first = SHIFT * math.floor(math.log(lowest) / (SHIFT * SPACING))
+    _, first = unit_below(lowest)
     return range(first, math.ceil(math.log(highest) / SPACING) + 1)
 
 

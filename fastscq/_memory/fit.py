@@ -10,7 +10,7 @@ from .._support.checks import Array
 from .exponentials import FASTEST_RATIO, SLOWEST_SHARE, SPACING, lattice_places, least_squares, rates_at
 from .formula import Formula
 from .table import WeightTable
-from .time_fit import NEARLY_WHOLE, TimeFit
+from .time_fit import TimeFit, level_of
 
 _FIRST_RANGE, _FURTHER_RANGE = 1e24, 1e12  # of |s|: what the first table covers, and what each later one adds
 _REFITTED, _OVERLAP = 1e6, 1e5  # a later table fits so much of the last again, and keeps watch on so much more
@@ -27,11 +27,6 @@ class Accuracy(NamedTuple):
     rates: Array
     errors: Array
     sizes: Array  # of the operator
-
-
-def level_of(formula: Formula, is_inverse: bool) -> int:
-    """The derivative that the modes act on. Only the inverse of a kernel that is 0 at t = 0 needs one."""
-    return max(0, math.ceil(-formula.order - NEARLY_WHOLE)) if is_inverse else 0
 
 
 class Fit:

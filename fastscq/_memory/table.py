@@ -72,9 +72,3 @@ class WeightTable:
         for k, weight in zip(range(count - 2, -1, -1), weights[:0:-1].tolist(), strict=True):
             bends[k] = bend = fall * (weight + bend)
         return rows.reshape(-1, count)
-
-
-def unit_below(rate: float) -> tuple[float, int]:
-    """The largest unit of a window that is at most this rate, and its place on the lattice."""
-    place = SHIFT * math.floor(math.log(rate) / (SHIFT * SPACING))
-    return math.exp(place * SPACING), place

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from .._support.checks import Array
-from .fit import level_of
 from .operator import ModeSum, TimeOperator, damping_up_to
+from .time_fit import level_of
 from .verified import Fits, Job, VerifiedWeights
 
 _NO_ORDER = 1e-3  # with less, y jumps where f does

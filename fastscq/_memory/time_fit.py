@@ -16,6 +16,11 @@ _LOG_STEP, _DEEPEST = 0.25, 200.0  # of the trapezoidal rule in log t, which giv
 _LARGEST_RATE, _VANISHED = 1e305, 80.0
 
 
+def level_of(formula: Formula, is_inverse: bool) -> int:
+    """The derivative that the modes act on. Only the inverse of a kernel that is 0 at t = 0 needs one."""
+    return max(0, math.ceil(-formula.order - NEARLY_WHOLE)) if is_inverse else 0
+
+
 class TimeFit:
     """k(t) = t^m sum_j w_j exp(-x_j t), where m is 0 unless k(0) is. It holds for Re s >= `line` and |s| <= `top`.
 
@@ -24,7 +29,7 @@ class TimeFit:
 
     def __init__(self, formula: Formula, line: float, top: float) -> None:
         self._formula, self._line = formula, line
-        self._power = max(0, math.ceil(-formula.order - NEARLY_WHOLE))
+        self._power = level_of(formula, is_inverse=True)
         self._rates = np.r_[0, rates_at(lattice_places(SLOWEST_SHARE * line, 10 * FASTEST_RATIO * top))]
         step = SPACING / _TIMES_PER_RATE
         times = np.exp(np.arange(math.log(_SHORTEST / top), math.log(_LONGEST / line), step))
