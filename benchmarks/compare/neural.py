@@ -1,4 +1,7 @@
-"""A network's gradient, forward and backward, against FDEint: `make compare-torch`."""
+"""A network's gradient, forward and backward, against FDEint: `make compare-torch`.
+
+asv imports this module too, in an environment without PyTorch, so each function imports what it needs of that.
+"""
 
 import functools
 import itertools
@@ -6,11 +9,6 @@ import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-
-import torch
-from FDEint import FDEint
-
-from fastscq.torch import fdeint
 
 from .measure import Figure, best_times, count_misses
 
@@ -21,24 +19,33 @@ _FEW_STEPS = 100
 
 
 def _by_fastscq(network, y0, rtol):
+    from fastscq.torch import fdeint
+
     return fdeint(
         lambda t, y: network(y), y0, [0, END], ORDER, params=network.parameters(), rtol=rtol, atol=rtol / 1e3
     )[-1]
 
 
 def _by_fdeint(network, y0, steps):
+    import torch
+    from FDEint import FDEint
+
     times, order = torch.linspace(0, END, steps + 1, dtype=y0.dtype), torch.tensor(ORDER, dtype=y0.dtype)
     return FDEint(lambda t, y: network(y), times, y0, order, dtype=y0.dtype)[:, -1]
 
 
 @functools.cache
 def _problem(width, hidden, rows):
+    import torch
+
     torch.manual_seed(0)
     network = torch.nn.Sequential(torch.nn.Linear(width, hidden), torch.nn.Tanh(), torch.nn.Linear(hidden, width))
     return network.double(), torch.randn(rows, width).double()
 
 
 def _gradient(solve, sizes, setting):
+    import torch
+
     network, y0 = _problem(*sizes)
     parts = torch.autograd.grad(solve(network, y0, setting).square().mean(), list(network.parameters()))
     return torch.cat([part.ravel() for part in parts])
