@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._equations.ordinary.equation import OrdinaryEquation
-from .._linear.pattern import rough_vector
 from .._support.checks import Array
+from .mesh import rough_direction
 from .record import TakenStep
 
 _SHORTENED = 0.25  # of an earlier step: error control crosses a jump in a far shorter one
@@ -28,7 +28,7 @@ def _shortened(steps: Sequence[TakenStep]) -> list[TakenStep]:
 def _switches_in(equation: OrdinaryEquation, step: TakenStep, floors: Array, push: Array) -> bool:
     """Whether most of a rise of f stays in one piece, however often that is halved, and moves with the state."""
     start = step.times[-1] - (step.end - step.start)
-    points = [np.r_[start, step.values[0]], np.r_[step.times[-1], step.states[-1]]]  # each a time and a state
+    points = [np.r_[start, step.values[0]], np.r_[step.times[-1], step.end_state]]  # each a time and a state
     slopes = [equation.f(point[0], point[1:]) for point in points]
     least = np.maximum(0.75 * np.abs(slopes[1] - slopes[0]), floors)
     for _ in range(_HALVINGS):
@@ -48,13 +48,13 @@ def first_switch(
 ) -> float | None:
     """Its time. `slopes` are values of f along the run."""
     floors = max(rtol, _NOISE * equation.rounding) * np.abs(slopes).max(axis=0) + np.finfo(float).tiny
-    push = _PUSH * scales * (1 + rough_vector(len(scales)) / 2)
+    push = _PUSH * scales * rough_direction(len(scales))
     return next((step.absolute_end for step in _shortened(steps) if _switches_in(equation, step, floors, push)), None)
 
 
 def _rough_components(equation: OrdinaryEquation, step: TakenStep) -> Array:
-    state = step.states[-1]
-    change = _SPACING * state * (1 + rough_vector(len(state)) / 2)
+    state = step.end_state
+    change = _SPACING * state * rough_direction(len(state))
     slopes = np.array([equation.f(step.times[-1], state + k * change) for k in range(_SAMPLES)])
     noise, rise = (np.median(np.abs(np.diff(slopes, order, axis=0)), axis=0) for order in (4, 1))
     return noise > _ROUGH * rise + _ROUNDING * np.abs(slopes[0])

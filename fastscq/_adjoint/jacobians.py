@@ -13,9 +13,9 @@ from .._jit.kernel import kernel
 from .._jit.loops import copy
 from .._jit.native import fma, larger, smaller
 from .._jit.views import Floats, Integers, Table
-from .._linear.pattern import rough_vector
 from .._linear.pencil import Pencil, new_transposed_pencil
 from .._support.checks import Array
+from .mesh import rough_direction
 from .record import TakenStep
 from .sweep import Sweep
 
@@ -172,7 +172,7 @@ class StageJacobians(Pullback):
         )
         frame.group_starts, frame.members = pattern.groups
         if self._linearisation.is_given or not pattern.is_dense:
-            frame.direction, frame.check = 1 + rough_vector(pattern.size) / 2, Hook(_check)
+            frame.direction, frame.check = rough_direction(pattern.size), Hook(_check)
         if not self._linearisation.is_given:
             frame.form = Hook(_by_differences)
         self._is_formed = False

@@ -27,8 +27,13 @@ _NEAR_AN_OUTPUT = 3.0  # lengths
 _SLACK = 2.0  # a step is cut only if it is so much too long
 
 
+def rough_direction(size: int) -> Array:
+    """Near 1 in every component, and with a share of every mode."""
+    return 1 + rough_vector(size) / 2
+
+
 def _ends_of(steps: Sequence[TakenStep]) -> Array:
-    return np.array([step.values[0] + step.increments[0, -1] for step in steps])
+    return np.array([step.end_state for step in steps])
 
 
 def scales_of(steps: Sequence[TakenStep], floors: Array) -> Array:
@@ -54,7 +59,7 @@ def is_near_rest(
 
 def disturbed_ends(equation: OrdinaryEquation, control: Control, run: RunOptions, scales: Array, count: int) -> Array:
     """Of the steps from a slightly different y0, as far as they get. It is moved away from zero."""
-    change = _DISTURBANCE * scales * (1 + rough_vector(len(scales)) / 2)
+    change = _DISTURBANCE * scales * rough_direction(len(scales))
     integrator = RecordingIntegrator(equation.disturbed(np.copysign(change, equation.derivatives[0])), control, run)
     with contextlib.suppress(ArithmeticError, ValueError):  # f need not exist there
         integrator.begin()

@@ -35,6 +35,10 @@ class TakenStep(NamedTuple):
     def states(self) -> Array:
         return self.values[0] + self.increments[0]
 
+    @property
+    def end_state(self) -> Array:
+        return self.values[0] + self.increments[0, -1]
+
 
 def stage_shares(tableau: Tableau, positions: Array) -> Array:
     """For each position from 0 to 1 in a step (rows), the share of each stage's increment in the polynomial's."""
@@ -44,7 +48,7 @@ def stage_shares(tableau: Tableau, positions: Array) -> Array:
 
 def slopes_along(equation: OrdinaryEquation, steps: Sequence[TakenStep]) -> Array:
     """f at the end of each step."""
-    return np.array([equation.f(step.times[-1], step.values[0] + step.increments[0, -1]) for step in steps])
+    return np.array([equation.f(step.times[-1], step.end_state) for step in steps])
 
 
 class RecordingIntegrator(AdaptiveIntegrator):
